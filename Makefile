@@ -6,7 +6,7 @@ PINS ?= -c constraints.txt
 DECLARATIONS := $(shell find jaxspline -name '*.pxd')
 BUILT_FROM := pyproject.toml setup.py constraints.txt $(DECLARATIONS) $(DECLARATIONS:.pxd=.py)
 
-.PHONY: demo test lint
+.PHONY: demo test lint check-gpu
 
 demo: .venv/installed
 	$(BIN)/jaxspline demo --force
@@ -18,6 +18,17 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+check-gpu: .venv/gpu/installed
+	PYTHONPATH=.venv/gpu JAX_PLATFORMS=cpu $(BIN)/python -m experiments.gpu_compilation
+
+# XLA's GPU compiler, apart from the rest so that the tests do not look for a card.
+.venv/gpu/installed: .venv/installed-dev
+	rm -rf .venv/gpu
+	V=$$($(BIN)/python -c 'import jaxlib; print(jaxlib.__version__)') && \
+	$(BIN)/python -m pip install --quiet $(PINS) --no-deps --target .venv/gpu \
+		jax-cuda12-plugin==$$V jax-cuda12-pjrt==$$V nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "jaxspline needs Python 3.11 or later; name one, as in: make demo PYTHON=python3.12")'

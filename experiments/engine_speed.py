@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jaxspline.fitting.local import LocalSearch
+from jaxspline.fitting.method import Method
 
 import jaxspline as js
 from experiments import ds1, fitpack, scipy_loop, timing
 from jaxspline.fitting import checks, pipeline
-from jaxspline.fitting.local import LocalSearch
-from jaxspline.fitting.method import Method
 from jaxspline.fitting.scaling import Signals
 
 KNOTS, ITERATIONS = 25, 4

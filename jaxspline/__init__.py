@@ -19,9 +19,13 @@ if TYPE_CHECKING:
     from jaxspline.errors import ArchiveError as ArchiveError
     from jaxspline.errors import InputError as InputError
     from jaxspline.fitting.api import fit as fit
+    from jaxspline.fitting.api import fit_auto as fit_auto
     from jaxspline.fitting.api import fit_many as fit_many
     from jaxspline.fitting.api import fit_shared as fit_shared
-    from jaxspline.fitting.auto import fit_auto as fit_auto
+    from jaxspline.fitting.api import fit_thorough as fit_thorough
+    from jaxspline.fitting.inference import StandardErrors as StandardErrors
+    from jaxspline.fitting.inference import derivatives_valid as derivatives_valid
+    from jaxspline.fitting.inference import standard_errors as standard_errors
     from jaxspline.fitting.objective import varpro_gradient as varpro_gradient
     from jaxspline.fitting.objective import varpro_loss as varpro_loss
     from jaxspline.fitting.prediction import foba_errors as foba_errors
@@ -31,13 +35,9 @@ if TYPE_CHECKING:
     from jaxspline.fitting.steps import LMState as LMState
     from jaxspline.fitting.steps import lm_init as lm_init
     from jaxspline.fitting.steps import lm_step as lm_step
-    from jaxspline.fitting.thorough import fit_thorough as fit_thorough
     from jaxspline.formats import read as read
     from jaxspline.formats import read_many as read_many
     from jaxspline.formats import write as write
-    from jaxspline.inference import StandardErrors as StandardErrors
-    from jaxspline.inference import derivatives_valid as derivatives_valid
-    from jaxspline.inference import standard_errors as standard_errors
     from jaxspline.knots.jupp import jupp_inverse as jupp_inverse
     from jaxspline.knots.jupp import jupp_transform as jupp_transform
     from jaxspline.recording import Annotation as Annotation
@@ -61,15 +61,13 @@ _EXPORTS = {
         "read_beats",
     ),
     "errors": ("ArchiveError", "InputError"),
-    "fitting.api": ("fit", "fit_many", "fit_shared"),
-    "fitting.auto": ("fit_auto",),
+    "fitting.api": ("fit", "fit_auto", "fit_many", "fit_shared", "fit_thorough"),
     "fitting.objective": ("varpro_gradient", "varpro_loss"),
     "fitting.prediction": ("foba_errors", "predict_knots"),
     "fitting.result": ("Fit", "Status"),
     "fitting.steps": ("LMState", "lm_init", "lm_step"),
-    "fitting.thorough": ("fit_thorough",),
     "formats": ("read", "read_many", "write"),
-    "inference": ("StandardErrors", "derivatives_valid", "standard_errors"),
+    "fitting.inference": ("StandardErrors", "derivatives_valid", "standard_errors"),
     "knots.jupp": ("jupp_inverse", "jupp_transform"),
     "recording": ("Annotation", "Channel", "Recording"),
     "splines.spline": ("Spline",),

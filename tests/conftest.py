@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling takes most of the time, so LLVM does less, unless this is set to 0. Workers and commands
 # also share one cache, new for each run.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-# No fit changes its programs because of the tests that ran before it.
+# Large jobs too run in the programs that small ones have compiled.
 os.environ.setdefault("JAXSPLINE_EFFORT", "cheap")
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = cache = tempfile.mkdtemp(prefix="jaxspline-tests-")

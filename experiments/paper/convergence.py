@@ -9,7 +9,7 @@ import jaxspline as js
 from experiments import ds1
 from experiments.paper import common, printed
 from experiments.paper.common import DEGREE, N_KNOTS, NORMS
-from jaxspline.varpro import dense
+from jaxspline import reference
 
 ITERATIONS = 100
 # The paper stops once a step moves the fitted values by less than this many millivolts.
@@ -22,7 +22,7 @@ def jacobian_shares(knots: Array, x: Array, y: Array) -> Float[Array, "beats 2"]
 
     def one(beat: tuple[Array, Array, Array]) -> Array:
         knots, x, y = beat
-        terms = dense.jacobian_terms(knots, x, dense.solve(knots, x, y, DEGREE), DEGREE)
+        terms = reference.jacobian_terms(knots, y, DEGREE, x)
         norms = jnp.linalg.norm(jnp.stack([*terms, sum(terms)]), 2, axis=(1, 2))
         return norms[:2] / norms[2]
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxspline.cli import console
+from jaxspline.compiling import store
 from jaxspline.errors import InputError
 
 _CACHE_TROUBLE = re.compile(
@@ -104,6 +105,7 @@ def keep_compiled_code() -> None:
         with suppress(OSError, RuntimeError):  # without a writable home, every run compiles
             (folder := cache_folder()).mkdir(mode=0o700, parents=True, exist_ok=True)
             os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+            store.trim(folder)  # JAX's own entries lie there too, and it removes none
             _mend_cache_on_warning(folder)
 
 

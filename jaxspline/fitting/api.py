@@ -1,17 +1,16 @@
-"""`fit`, `fit_shared` and `fit_many`."""
+"""The public fits. Each checks its signals, then its options, and hands the result to a solver."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, Literal
 
 import jax
-import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxspline.errors import InputError
-from jaxspline.fitting import checks
-from jaxspline.fitting.differentiation import Gradient
+from jaxspline.compiling.tracing import is_traced
+from jaxspline.fitting import direct, options, traced
+from jaxspline.fitting.problem import Gradient
 from jaxspline.fitting.result import Fit
-from jaxspline.fitting.solving import Request, solve_request
+from jaxspline.fitting.signals import from_arrays, from_lists
 from jaxspline.splines.spline import Float64Spline
 from jaxspline.varpro.normal import Jacobian
 
@@ -45,9 +44,10 @@ def fit(
     Args:
         y: Signals, `(..., N)`.
         n_knots: The number of knots, counting both ends once.
-        x: `(N,)` or `(..., N)`; by default 0, 1, ..., N - 1. It may repeat and come in any order,
-            except under `jit`, `vmap` or `grad`. Dates count as seconds since 1970.
+        x: `(N,)` or `(..., N)`; by default 0, 1, ..., N - 1. It may repeat and come in any order.
+            Dates count as seconds since 1970.
         weights: Multiply the residuals. A sample of weight zero is ignored, and may be NaN.
+            So is a sample that is masked in a NumPy masked array.
         lengths: The samples in use, per signal; the rest is padding of any value.
         degree: 0 to 5. In degree 0 the knots stay where they start.
         init: `"prune"`, `"foba"`, `"reduction"`, `"uniform"`, `"random"`, or knots in the units
@@ -57,9 +57,9 @@ def fit(
         jacobian: `"kaufman"`, or Golub and Pereyra's `"full"` one.
         tolerance: Also stop once a step moves the fitted values by less than this in the 2-norm.
         key: The random key for `init="random"`.
-        gradient: How JAX differentiates the fit by `y`, `weights` and `ends`. `"implicit"` is exact
-            once the knots have converged, and the default. `"unrolled"` is exact for any fixed
-            number of iterations, and the default with an `optimizer`.
+        gradient: How JAX differentiates the fit. `"unrolled"` follows the steps that were taken,
+            and is the default for up to 30 iterations and with an `optimizer`. `"implicit"` is
+            the derivative of the minimum, and exact once the knots have converged.
         gap_penalty: μ, for all signals or for each; 0 gives the paper's objective. By default it
             is 0 unless `init="prune"`. Then it is 0.0005 · min(1, 500 / N), and is raised where
             close knots would make the spline leave the range of the data.
@@ -81,12 +81,9 @@ def fit(
         >>> [round(float(knot), 2) for knot in fit.spline.knots]
         [0.0, 40.5, 99.0]
     """
-    method = checks.method_of(n_knots, degree, init, norm, jacobian)
-    y = signal_array(y)
-    checks.enough_samples(y.shape[-1], method)
-    signals = checks.signals_of(y[..., None, :], x, weights, lengths, ends)
-    request = Request(init, key, iterations, tolerance, gradient, gap_penalty, optimizer)
-    return shaped(solve_request(signals, y.shape[:-1], method, request), y.shape[:-1])
+    given = n_knots, degree, init, norm, iterations, jacobian, tolerance, key, gradient, gap_penalty
+    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given))
+    return _solved(options.local_search(signals, *given, optimizer))
 
 
 def fit_shared(
@@ -113,7 +110,7 @@ def fit_shared(
 
     Args:
         y: Signals, `(..., channels, N)`. The other arguments are as in `fit`. Of them only `ends`
-            has a channel axis.
+            has a channel axis. A sample that is masked in one channel is ignored in all.
 
     Returns:
         A `Fit` with a channel axis, along which the knots and the status repeat.
@@ -126,14 +123,9 @@ def fit_shared(
         >>> np.round(fit.spline.knots[:, 1]).tolist()
         [30.0, 30.0]
     """
-    method = checks.method_of(n_knots, degree, init, 2, jacobian)
-    y = signal_array(y)
-    if y.ndim < 2 or y.shape[-2] == 0:
-        raise InputError(f"y must have shape (..., channels, samples), got {y.shape}")
-    checks.enough_samples(y.shape[-1], method)
-    signals = checks.signals_of(y, x, weights, lengths, ends, shared=True)
-    request = Request(init, key, iterations, tolerance, gradient, gap_penalty, optimizer)
-    return shaped(solve_request(signals, y.shape[:-2], method, request), y.shape[:-1])
+    given = n_knots, degree, init, 2, iterations, jacobian, tolerance, key, gradient, gap_penalty
+    signals = from_arrays(y, x, weights, lengths, ends, shared=True, traced=is_traced(given))
+    return _solved(options.local_search(signals, *given, optimizer), shared=True)
 
 
 def fit_many(
@@ -169,25 +161,114 @@ def fit_many(
         >>> np.round(fit.spline.knots[:, 1]).tolist(), fit.ok.tolist()
         ([20.0, 20.0, nan], [True, True, False])
     """
-    method = checks.method_of(n_knots, degree, init, norm, jacobian)
-    listed = checks.listed_signals(signals, x, weights, ends)
-    request = Request(init, key, iterations, tolerance, None, gap_penalty, optimizer)
-    return shaped(
-        solve_request(listed, listed.lengths.shape, method, request), listed.lengths.shape
+    given = n_knots, degree, init, norm, iterations, jacobian, tolerance, key, None, gap_penalty
+    listed = from_lists(signals, x, weights, ends, traced=is_traced(given, ends))
+    return _solved(options.local_search(listed, *given, optimizer))
+
+
+def fit_auto(
+    y: ArrayLike,
+    max_knots: int | None = None,
+    *,
+    rule: Literal["bic", "foba"] | None = None,
+    prdn: ArrayLike | None = None,
+    rss: ArrayLike | None = None,
+    x: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    lengths: ArrayLike | None = None,
+    degree: int = 3,
+    norm: float = 2,
+    iterations: int = 10,
+    gap_penalty: ArrayLike | None = None,
+    ends: Ends | None = None,
+) -> Fit:
+    """Like `fit`, with each signal's number of knots chosen by one of `rule`, `prdn` and `rss`.
+
+    Args:
+        y: Signals, `(..., N)`. The arguments not named here are as in `fit`.
+        max_knots: The most knots, counting both ends: by default N / 8, held between 64 and 512.
+            A signal never gets more than its samples can carry.
+        rule: `"bic"`, the default, minimises N ln(RSS) + p ln(N) over at most N / 2 parameters p.
+            `"foba"` takes the count past which FOBA's error in `norm` hardly falls.
+        prdn: Take the fewest knots with at most this error, in percent of the signal's spread
+            about its weighted mean. One number, or one per signal.
+        rss: Likewise for the weighted sum of squared residuals.
+        iterations: The most steps at each count that is tried. With a `rule` and more than 10, the
+            chosen knots then converge by Newton steps.
+        gap_penalty: As in `fit` with its default start.
+
+    Returns:
+        A `Fit` whose `n_knots` holds the counts; spare knots repeat the right end. A target that
+        is out of reach gives the closest fit and `Status.TARGET_MISSED`.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxspline as js
+        >>> y = np.interp(np.arange(100.0), [0, 20, 70, 99], [0, 1, -1, 0])
+        >>> int(js.fit_auto(y, 8, degree=1, prdn=1).n_knots)
+        4
+    """
+    given = (
+        max_knots,
+        {"rule": rule, "prdn": prdn, "rss": rss},
+        degree,
+        norm,
+        iterations,
+        gap_penalty,
     )
+    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given))
+    return _solved(options.count_search(signals, *given))
 
 
-def signal_array(y: Any) -> np.ndarray | Array:
-    y = checks.real_array(y, "y")
-    if y.ndim < 1:
-        raise InputError("y must have shape (..., samples), got a single number")
-    return y
+def fit_thorough(
+    y: ArrayLike,
+    n_knots: int,
+    *,
+    x: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    lengths: ArrayLike | None = None,
+    degree: int = 3,
+    rounds: int = 8,
+    iterations: int = 10,
+    gap_penalty: ArrayLike | None = None,
+    ends: Ends | None = None,
+) -> Fit:
+    """Like `fit`, but searching for the global minimum; the same input gives the same result.
+
+    Eight starts are refined: FOBA in each norm and uniform knots, as they are and pruned from a
+    surplus. Each round then makes eight trials of inserting knots into the best fit so far,
+    pruning as many, and refining.
+
+    Args:
+        y: Signals, `(..., N)`. The arguments not named here are as in `fit`.
+        rounds: 0 keeps the best start.
+        iterations: The most steps in each trial. The winner gets ten times as many Newton steps.
+        gap_penalty: As in `fit` with its default start.
+
+    Returns:
+        The `Fit` of least Σ(weights · residual)². Its `iterations` counts the steps of all trials.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxspline as js
+        >>> y = np.interp(np.arange(100.0), [0, 20, 70, 99], [0, 1, -1, 0])
+        >>> np.round(js.fit_thorough(y, 4, degree=1).spline.knots).tolist()
+        [0.0, 20.0, 70.0, 99.0]
+    """
+    given = n_knots, degree, rounds, iterations, gap_penalty
+    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given))
+    return _solved(options.global_search(signals, *given))
 
 
-def shaped(result: Fit, batch: tuple[int, ...]) -> Fit:
-    """Give the flattened (signals, channels) axes the caller's shape, as JAX arrays."""
-    result = jax.tree.map(lambda a: a.reshape((*batch, *a.shape[2:])), result)
-    if not isinstance(result.spline, Float64Spline):
-        return jax.tree.map(jax.device_put, result)
-    counts = jax.device_put(result.iterations), jax.device_put(result.status)
-    return Fit(result.spline, result.rss, *counts)
+def _solved(posed: options.Posed, shared: bool = False) -> Fit:
+    """The fit as JAX arrays with the caller's batch axes, and a channel axis if it is `shared`."""
+    problem, method, _ = posed
+    signals = problem.signals
+    shape = signals.y.shape[:-1] if shared else signals.lengths.shape
+    if not isinstance(signals.y, list) and is_traced(problem):
+        fit = traced.solve(*posed)
+        return fit if shared else jax.tree.map(lambda a: a.squeeze(len(shape)), fit)
+    fit = jax.tree.map(lambda a: a.reshape((*shape, *a.shape[2:])), direct.solve(problem, method))
+    if isinstance(fit.spline, Float64Spline):
+        return Fit(fit.spline, fit.rss, *jax.device_put((fit.iterations, fit.status)))
+    return jax.device_put(fit)

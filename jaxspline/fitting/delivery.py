@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
+from jaxspline.fitting.problem import Signals
 from jaxspline.fitting.result import Fit, Status
-from jaxspline.fitting.scaling import Signals
 from jaxspline.splines.givens import widest_ratio
 from jaxspline.splines.spline import Float64Spline, de_boor
 
@@ -49,8 +49,7 @@ def _in_float32(fit: Any, signals: Signals) -> Fit:
         x, y, weights = _samples_of(signals, i, channel)
         knots, coefficients = rounded.knots[i, channel], rounded.coefficients[i, channel]
         values = de_boor(knots, coefficients, x.astype(np.float32), spline.degree)
-        scatter = 0 if signals.scatter is None else float(signals.scatter[i, channel]) ** 2
-        real = np.sum((weights * (y - values)) ** 2) + scatter
+        real = np.sum((weights * (y - values)) ** 2)
         allowed = (
             _SPOILING * rss[i, channel] + len(y) * (weights.min() * _ORDINARY * np.ptp(y)) ** 2
         )

@@ -1,24 +1,21 @@
 """The variable projection functional of users' arrays, and its analytic gradient."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxspline.errors import InputError
-from jaxspline.fitting import checks
-from jaxspline.fitting.method import Method
-from jaxspline.fitting.pipeline import real_rss
-from jaxspline.fitting.scaling import Scaling, Signals, normalise
+from jaxspline.fitting import checks, options
+from jaxspline.fitting.problem import Signals
+from jaxspline.fitting.scaling import normalise, real_rss
+from jaxspline.fitting.signals import from_arrays
+from jaxspline.fitting.traced import per_signal
 from jaxspline.knots import starts
 from jaxspline.splines import givens
 from jaxspline.splines.linear import fitted_values, project
-from jaxspline.splines.samples import Samples
 from jaxspline.varpro.gradient import gradient
 
 
@@ -34,7 +31,7 @@ def varpro_loss(
     """The paper's r₂: the least Σ(weights · residual)² of any spline with these interior knots.
 
     That is ‖(I - ΦΦ⁺) y‖² for the weighted design matrix Φ. It is differentiable, to any order, in
-    the knots, `y` and the weights.
+    the knots, `y`, `x` and the weights.
 
     Args:
         interior_knots: `(..., m)`, in any order; one beyond an end of x counts as lying on it.
@@ -48,8 +45,8 @@ def varpro_loss(
         >>> [round(float(rss), 1) for rss in js.varpro_loss([[7.5], [10.0]], y, degree=1)]
         [0.0, 19.7]
     """
-    signals, batch, method = signals_with_knots(interior_knots, y, x, weights, lengths, degree)
-    return _loss(signals, method).reshape(batch)
+    signals, n_knots, degree = with_knots(interior_knots, y, x, weights, lengths, degree)
+    return per_signal(_loss, signals, n_knots=n_knots, degree=degree)
 
 
 def varpro_gradient(
@@ -73,44 +70,25 @@ def varpro_gradient(
         >>> np.sign(js.varpro_gradient([[5.5], [9.5]], y, degree=1)).tolist()
         [[-1.0], [1.0]]
     """
-    signals, batch, method = signals_with_knots(interior_knots, y, x, weights, lengths, degree)
-    slopes = _gradient(signals, method)
-    return slopes.reshape(*batch, slopes.shape[-1])
+    signals, n_knots, degree = with_knots(interior_knots, y, x, weights, lengths, degree)
+    return per_signal(_gradient, signals, n_knots=n_knots, degree=degree)
 
 
-def signals_with_knots(
+def with_knots(
     knots: Any, y: Any, x: Any, weights: Any, lengths: Any, degree: Any
-) -> tuple[Signals, tuple[int, ...], Method]:
-    """Checked signals that start at these knots, their batch shape, and their method."""
-    knots, y = checks.positions(knots, "interior_knots"), checks.real_array(y, "y")
-    try:
-        batch = np.broadcast_shapes(knots.shape[:-1], y.shape[:-1])
-        interior, samples = knots.shape[-1], y.shape[-1]
-    except (ValueError, IndexError):
-        raise InputError(
-            "interior_knots (..., m) and y (..., samples) must have batch axes that broadcast; "
-            f"got shapes {knots.shape} and {y.shape}"
-        ) from None
-    method = checks.method_of(interior + 2, degree, knots, 2, "kaufman")
-    checks.enough_samples(samples, method)
-    y = checks.per_signal(y, "y", batch, samples).reshape(*batch, 1, samples)
-    signals = checks.signals_of(y, x, weights, lengths)
-    signals = signals._replace(knots=checks.per_signal(knots, "interior_knots", batch, interior))
-    dtype = jax.dtypes.canonicalize_dtype(checks.working_type(signals))
-    method = method._replace(wide_weights=checks.may_be_wide(signals.weights, dtype))
-    return checks.on_device(signals, dtype), batch, method
+) -> tuple[Signals, int, int]:
+    """Checked signals with these interior knots, their knot count and the degree."""
+    if (knots := checks.positions(knots, "interior_knots")).ndim < 1:
+        raise InputError("interior_knots must have shape (..., m), got a single number")
+    signals = from_arrays(y, x, weights, lengths, batch=knots.shape[:-1], traced=True)
+    knots = checks.per_signal(knots, "interior_knots", signals.lengths.shape, knots.shape[-1])
+    return signals._replace(knots=knots), *options.sizes(signals, knots.shape[-1] + 2, degree)
 
 
-def _placed(signals: Signals, method: Method) -> tuple[Samples, Scaling, Callable]:
-    """The scaled samples, and the map from users' knots to the kernels'."""
-    samples, scaling = normalise(signals, 2, method.wide_weights)
-    return samples, scaling, lambda knots: starts.given(samples, scaling.scaled_x(knots.T))
-
-
-@partial(jax.jit, static_argnames="method")
-def _loss(signals: Signals, method: Method) -> Float[Array, " batch"]:
-    samples, scaling, place = _placed(signals, method)
-    fit = project(samples, place(signals.knots), method.degree)
+def _loss(signals: Signals, degree: int) -> Float[Array, " batch"]:
+    assert signals.knots is not None
+    samples, scaling = normalise(signals, 2)
+    fit = project(samples, starts.given(samples, scaling.scaled_x(signals.knots.T)), degree)
     rss = (fit.rss + scaling.scatter[0]) * scaling.unit**2
     if scaling.true_weights is not None:
         coefficients = givens.corrected(samples, scaling.true_weights, fit.knots, fit.coefficients)
@@ -120,11 +98,12 @@ def _loss(signals: Signals, method: Method) -> Float[Array, " batch"]:
     return jnp.where(scaling.troubles.ok, rss, jnp.nan)
 
 
-@partial(jax.jit, static_argnames="method")
-def _gradient(signals: Signals, method: Method) -> Float[Array, "batch interior"]:
-    samples, scaling, place = _placed(signals, method)
+def _gradient(signals: Signals, degree: int) -> Float[Array, "batch interior"]:
+    samples, scaling = normalise(signals, 2)
     # The pull-back only undoes the sorting and the change of units.
-    knots, pull_back = jax.vjp(place, signals.knots)
+    knots, pull_back = jax.vjp(
+        lambda t: starts.given(samples, scaling.scaled_x(t.T)), signals.knots
+    )
     unit = jnp.where(scaling.troubles.ok, scaling.unit**2, jnp.nan)
-    slopes = gradient(project(samples, knots, method.degree)) * unit[None]
+    slopes = gradient(project(samples, knots, degree)) * unit[None]
     return pull_back(jnp.pad(slopes, [(1, 1), (0, 0)]))[0]

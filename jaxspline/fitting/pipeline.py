@@ -4,268 +4,251 @@
 2. `prune` removes surplus knots.
 3. `search` moves the knots. On prefix sums it never sees the samples, nor their number.
 4. `polish` goes on from real residuals, for the signals that prefix sums cannot serve.
-5. `converge` takes Newton steps, if the iterations allow for them.
-6. `finish` measures the real error, and returns to the users' units.
+5. `converge` takes Newton steps, if the schedule has any.
+6. `finish` measures the real error, and returns to the user's units.
 
-A `Strategy` says what `fit`, `fit_auto`, `fit_thorough` or `lm_step` does in each stage. A direct
-call compiles the stages apart, so that they can be shared; a traced call inlines them.
+A direct call compiles the stages apart, so that they can be shared; a traced call inlines them.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxspline.fitting.method import Method, Settings
+from jaxspline.compiling.tracing import is_traced
+from jaxspline.fitting.problem import Method, Problem, least_samples
 from jaxspline.fitting.result import Fit, Status
-from jaxspline.fitting.scaling import Scaling, Signals, normalise
+from jaxspline.fitting.scaling import Scaling, normalise, users_fit
+from jaxspline.fitting.schedule import Schedule
 from jaxspline.knots import starts
-from jaxspline.splines import givens
-from jaxspline.splines.arrays import choose
-from jaxspline.splines.linear import fitted_values, squared_residuals
+from jaxspline.knots.removal import remove_knots
+from jaxspline.knots.ties import untied
+from jaxspline.splines.arrays import choose, reciprocal
 from jaxspline.splines.moments import Source
 from jaxspline.splines.prefix import PrefixSums, accumulate
 from jaxspline.splines.samples import Samples
-from jaxspline.splines.spline import Spline
-from jaxspline.varpro import swings
-from jaxspline.varpro.refinement import Candidate, gap_penalty, refine
+from jaxspline.varpro import exchange, first_order, knot_count
+from jaxspline.varpro.refinement import Candidate, GapPenalty, gap_penalty, refine
 
 # Prefix sums can steer a fit while its error is this many times their rounding error.
 _TRUSTED_ERROR = 1000
+# Allowing more steps of descent than this asks for the last digits, which need real residuals.
+_STEPS_FOR_ALL_DIGITS = 30
 
 
-@dataclass(frozen=True)
-class Strategy(ABC):
-    """What a kind of fit does in each stage. The `plan` is whatever its `start` returns.
-
-    Attributes:
-        local: It only prunes and moves the knots that it starts from. So spare knots may be parked
-            beside them, and `polish` adds little to a traced program.
-    """
-
-    method: Method
-    local: ClassVar[bool] = False
-
-    @abstractmethod
-    def start(
-        self, samples: Samples, scaling: Scaling, signals: Signals, settings: Settings
-    ) -> Any:
-        """The first knots, and all else that the search needs to know of the samples."""
-
-    @property
-    def prunes(self) -> bool:
-        return False
-
-    def prune(self, source: Source, plan: Any, settings: Settings) -> Any:
-        """The plan with its surplus knots removed; it is called if `prunes` is true."""
-        return plan
-
-    @abstractmethod
-    def search(self, source: Source, plan: Any, settings: Settings) -> Any:
-        """The best knots that can be found, as a `Candidate`."""
-
-    def imprecise(
-        self, sums: PrefixSums, found: Candidate, settings: Settings
-    ) -> Bool[Array, " batch"]:
-        """The signals to polish: by default those that are fitted nearly exactly."""
-        return (found.rss < _TRUSTED_ERROR * found.noise) & (sums.energy > 0)
-
-    def polish(
-        self, samples: Samples, plan: Any, found: Candidate, settings: Settings
-    ) -> Candidate:
-        """By default the whole search again, as rounding may have misled any part of it."""
-        return self.search(samples, plan, settings)
-
-    def finish(self, samples: Samples, scaling: Scaling, plan: Any, found: Any) -> Any:
-        """The result, with the batch axis first."""
-        return users_fit(samples, scaling, found, self.method)
-
-    def after_start(self) -> "Strategy":
-        """This strategy without the options of its start, so that all starts share a search."""
-        return self
-
-
-class Layout(NamedTuple):
-    """What is known of a chunk before it is traced.
+class Controls(NamedTuple):
+    """The numbers of a `Problem` that steer the search, in the kernels' units.
 
     Attributes:
-        even: x is evenly spaced, so the kernels can count samples in its place.
-        table_size: The `size` of the prefix sums, as `accumulate` takes it; None takes no sums.
+        promised: The squared residual that the result must meet, in the user's units.
     """
 
-    even: bool = False
-    table_size: int | None = None
+    schedule: Schedule
+    n_knots: Int[Array, " batch"] | None
+    rounds: Int[Array, " batch"] | None
+    tolerance: Float[Array, " batch"] | None
+    penalty: GapPenalty | None
+    criterion: knot_count.Criterion | None = None
+    promised: Float[Array, " batch"] | None = None
 
 
-def takes_prefix_sums(signals: Signals, settings: Settings, even: bool, dtype: np.dtype) -> bool:
-    """Prefix sums need even sampling and float64, and cannot tell how far fitted values move."""
-    plain = (even or signals.x is None) and signals.weights is None
-    plain &= all(end is None for end in signals.ends)
-    return plain and settings.tolerance is None and dtype == np.float64
+def takes_prefix_sums(problem: Problem, method: Method) -> bool:
+    """They need even sampling and float64, and cannot tell how far fitted values move."""
+    signals = problem.signals
+    extras = signals.weights, *signals.ends, problem.tolerance, method.optimizer
+    plain = signals.traits.spacing == "even" and all(extra is None for extra in extras)
+    return plain and signals.traits.dtype == np.float64
 
 
 def inline(stage: Callable, *arguments: Any, **static: Any) -> Any:
     return stage(*arguments, **static)
 
 
-def run(
-    signals: Signals,
-    settings: Settings,
-    strategy: Strategy,
-    layout: Layout = Layout(),  # noqa: B008
-    call: Callable = inline,
-    postpone: Callable[[Bool[Array, " batch"]], None] | None = None,
-) -> Any:
-    """Fit one chunk. `call(stage, *arrays, **static)` runs a stage, and may compile it.
+def run(problem: Problem, method: Method, table: int | None, call: Callable = inline) -> Fit:
+    """Fit one chunk. The result has the axes (batch, channels) first.
 
-    One signal whose search must be repeated holds up its whole chunk. With `postpone`, none is
-    repeated: it is told which signals need it, and their results must be replaced by another run.
+    Args:
+        table: The `size` of the prefix sums, as `accumulate` takes it; None takes no sums.
+        call: Runs a stage as `call(stage, *arrays, **static)`, and may compile it.
     """
-    newton_steps, settings = settings.newton_steps, settings._replace(newton_steps=None)
-    samples, scaling, plan, sums, settings = call(
-        prepare, signals, settings, strategy=strategy, layout=layout
-    )
-    source, prunes, strategy = sums or samples, strategy.prunes, strategy.after_start()
-    if prunes:
-        plan = call(prune, source, plan, settings, strategy=strategy)
-    searched = settings
-    if postpone and prunes and settings.penalty:
-        once: Any = np.zeros(settings.iterations.shape, np.int32)
-        searched = settings._replace(penalty=settings.penalty._replace(most_repeats=once))
-    found, imprecise = call(search, source, plan, searched, strategy=strategy)
-    if postpone and searched is not settings:
-        postpone(found.swinging)
+    samples, scaling, controls, found = minimise(problem, method, table, call)
+    return call(finish, samples, scaling, controls, found, method=method.after_start())
 
-    def polished(state: tuple) -> tuple:
-        return call(polish, samples, plan, *state, settings, strategy=strategy)
 
-    if newton_steps is not None and strategy.local:
-        pass  # the Newton steps use real residuals themselves
-    elif isinstance(imprecise, jax.core.Tracer):
-        # A loop of at most one pass, as `cond` would run both branches under `vmap`.
-        found, _ = lax.while_loop(lambda state: jnp.any(state[1]), polished, (found, imprecise))
-    elif imprecise is not None and np.asarray(imprecise).any():
-        found, _ = polished((found, imprecise))
-    if newton_steps is not None:
-        degree = strategy.method.degree
-        found = call(converge, samples, found, settings, newton_steps, degree=degree)
-    return call(finish, samples, scaling, plan, found, strategy=strategy)
+def minimise(
+    problem: Problem, method: Method, table: int | None, call: Callable = inline
+) -> tuple[Samples, Scaling, Controls, Candidate]:
+    """All stages but the last."""
+    samples, scaling, controls, source, knots = begin(problem, method, table, call)
+    method, schedule = method.after_start(), controls.schedule
+    # Only what the search reads, so that more kinds of call share its program.
+    descent = controls._replace(schedule=schedule._replace(newton=None), promised=None)
+    found, imprecise = call(search, source, knots, descent, method=method)
+
+    def polished() -> Candidate:
+        return call(polish, samples, knots, descent, found, imprecise, method=method)
+
+    if imprecise is None or (schedule.newton is not None and method.search == "local"):
+        pass  # the steps have used real residuals, or the Newton steps will
+    elif is_traced(imprecise):
+        found = lax.cond(imprecise.any(), polished, lambda: found)
+    elif np.asarray(imprecise).any():
+        found = polished()
+    if schedule.newton is not None:
+        found = call(converge, samples, controls, found, degree=method.degree)
+    return samples, scaling, controls, found
+
+
+def begin(
+    problem: Problem, method: Method, table: int | None, call: Callable = inline
+) -> tuple[Samples, Scaling, Controls, Source, Array]:
+    """The first two stages, which end with the search's source and starting knots."""
+    samples, scaling, controls, sums, knots = call(prepare, problem, method=method, table=table)
+    source = sums or samples
+    if (
+        method.search == "local"
+        and controls.schedule.second_try is None
+        and len(knots) > method.rows
+    ):
+        knots = call(prune, source, knots, controls.n_knots, method=method.after_start())
+    return samples, scaling, controls, source, knots
+
+
+def scaled(problem: Problem, method: Method) -> tuple[Samples, Scaling, Controls]:
+    """The problem in the kernels' units."""
+    fewest = 2 if problem.n_knots is None else problem.n_knots
+    samples, scaling = normalise(problem.signals, least_samples(fewest, method.degree))
+    tolerance = None if problem.tolerance is None else problem.tolerance / scaling.unit
+    penalty = None
+    if method.penalty != "none":
+        penalty = gap_penalty(samples, problem.gap_penalty, method.penalty == "adaptive")
+    controls = Controls(problem.schedule, problem.n_knots, problem.rounds, tolerance, penalty)
+    return samples, scaling, controls
 
 
 def prepare(
-    signals: Signals, settings: Settings, *, strategy: Strategy, layout: Layout
-) -> tuple[Samples, Scaling, Any, PrefixSums | None, Settings]:
-    method = strategy.method
-    needed = method.samples_for(settings.fewest_knots)
-    samples, scaling = normalise(signals, needed, method.wide_weights)
-    if layout.even:
-        samples = samples._replace(x=None)
-    plan, sums = strategy.start(samples, scaling, signals, settings), None
-    if layout.table_size is not None and method.optimizer is None:
-        sums = accumulate(samples, method.degree, layout.table_size)
-    if settings.tolerance is not None:
-        settings = settings._replace(tolerance=lax.stop_gradient(settings.tolerance / scaling.unit))
-    if method.penalty != "none":
-        penalty = gap_penalty(samples, settings.gap_penalty, method.penalty == "adaptive")
-        settings = settings._replace(gap_penalty=None, penalty=penalty)
-    # The plan holds what the search needs of the options.
-    return samples, scaling, plan, sums, settings._replace(options=None)
+    problem: Problem, *, method: Method, table: int | None
+) -> tuple[Samples, Scaling, Controls, PrefixSums | None, Array]:
+    samples, scaling, controls = scaled(problem, method)
+    if method.search == "local":
+        knots = first_knots(samples, scaling, problem, method)
+    elif method.search == "global":
+        knots = _parked(starts.assorted(samples, method.rows, method.degree), samples, scaling)
+    else:
+        assert method.goal is not None
+        seen = samples if method.goal == "foba" else untied(samples)
+        index, errors = starts.insertions(seen, starts.surplus(method.rows), method.norm)
+        knots = _parked(starts.prunable(samples, index, method.degree), samples, scaling)
+        target = promised = problem.target
+        if target is not None and method.goal == "rss":
+            target = target * reciprocal(scaling.unit**2)
+        terms = method.goal, target, scaling.scatter[0], errors, method.rows, method.degree
+        criterion = knot_count.criterion_of(samples, *terms)
+        if method.goal == "prdn":
+            promised = (criterion.target + scaling.scatter[0]) * scaling.unit**2
+        controls = controls._replace(criterion=criterion, promised=promised)
+    sums = None if table is None else accumulate(samples, method.degree, table)
+    return samples, scaling, controls, sums, knots
 
 
-def prune(source: Source, plan: Any, settings: Settings, *, strategy: Strategy) -> Any:
-    return strategy.prune(source, plan, settings)
+def first_knots(
+    samples: Samples, scaling: Scaling, problem: Problem, method: Method
+) -> Float[Array, "start batch"]:
+    """Where a local search starts, with a surplus if it is to be pruned."""
+    n_knots, rows = problem.n_knots, method.rows
+    assert n_knots is not None
+    if problem.signals.knots is not None:
+        knots = starts.given(samples, scaling.scaled_x(problem.signals.knots.T), n_knots)
+    elif problem.fractions is not None:
+        knots = starts.given(samples, problem.fractions.T * samples.end[None], n_knots)
+    elif method.start == "uniform" or rows == 2:
+        knots = starts.uniform(samples, rows, n_knots)
+    elif method.start == "reduction":
+        knots = starts.interpolating(samples, method.degree)
+    elif method.start == "prune":
+        knots = starts.to_prune(untied(samples), rows, n_knots, method.degree, method.norm)
+    else:
+        knots = starts.predicted(samples, rows, n_knots, method.norm)
+    return _parked(knots, samples, scaling)
+
+
+def _parked(knots: Array, samples: Samples, scaling: Scaling) -> Array:
+    """A signal with nothing to search for gets no interior knots."""
+    first = jnp.arange(knots.shape[-2])[:, None] == 0
+    parked = jnp.broadcast_to(jnp.where(first, 0, samples.end[None]), knots.shape)
+    return jnp.where(jnp.broadcast_to(scaling.troubles.none, knots.shape), knots, parked)
+
+
+def prune(source: Source, knots: Array, n_knots: Array, *, method: Method) -> Array:
+    return remove_knots(source, knots, method.degree, n_knots - 2).knots[: method.rows]
 
 
 def search(
-    source: Source, plan: Any, settings: Settings, *, strategy: Strategy
-) -> tuple[Any, Bool[Array, " batch"] | None]:
-    """What was found, and which signals need polishing, if any can."""
-    found = strategy.search(source, plan, settings)
-    summed = isinstance(source, PrefixSums)
-    return found, strategy.imprecise(source, found, settings) if summed else None  # type: ignore[arg-type]
+    source: Source, knots: Array, controls: Controls, *, method: Method
+) -> tuple[Candidate, Bool[Array, " batch"] | None]:
+    """The best knots that can be found and, on prefix sums, which signals need polishing."""
+    schedule, n_knots, rounds, tolerance, penalty, criterion, _ = controls
+    rows, degree, steps = method.rows, method.degree, schedule.descent
+    if criterion is not None:
+        found = knot_count.descend(source, knots, criterion, rows, degree, steps, penalty)
+    elif rounds is not None:
+        found = exchange.exchange(source, knots, rows, degree, rounds.max(), steps, penalty)
+    elif schedule.second_try is not None:
+        assert n_knots is not None
+        wanted = schedule.second_try > 0
+        found = exchange.with_second_try(
+            source, knots, n_knots, rows, degree, steps, wanted, penalty
+        )
+    elif method.optimizer is not None:
+        assert isinstance(source, Samples)
+        strength = None if penalty is None else penalty.strength
+        found = first_order.minimise(source, knots, degree, strength, *method.optimizer)
+    else:
+        found = refine(source, knots, degree, steps, penalty, method.jacobian, tolerance)
+    if isinstance(source, Samples):
+        return found, None
+    imprecise = (found.rss < _TRUSTED_ERROR * found.noise) & (source.energy > 0)
+    if method.search == "local":
+        imprecise |= found.converged & (found.iterations > 0) & (steps > _STEPS_FOR_ALL_DIGITS)
+    return found, imprecise
 
 
 def polish(
     samples: Samples,
-    plan: Any,
+    knots: Array,
+    controls: Controls,
     found: Candidate,
     imprecise: Bool[Array, " batch"],
-    settings: Settings,
     *,
-    strategy: Strategy,
-) -> tuple[Candidate, Bool[Array, " batch"]]:
-    """Like `search`, for the imprecise signals. The others keep what they have."""
-    settings = settings._replace(iterations=jnp.where(imprecise, settings.iterations, 0))
-    again = strategy.polish(samples, plan, found, settings)
-    return choose(imprecise, again, found), jnp.zeros_like(imprecise)
-
-
-def converge(
-    samples: Samples, found: Candidate, settings: Settings, newton_steps: Array, *, degree: int
+    method: Method,
 ) -> Candidate:
-    steps = newton_steps + jnp.maximum(settings.iterations - found.iterations, 0)
-    again = refine(samples, found.knots, degree, steps, settings.penalty, "newton")
+    """A local search goes on with the steps that it has left. Any other is repeated whole."""
+    spent = jnp.zeros_like(found.iterations)
+    if method.search == "local":
+        knots, spent = found.knots, found.iterations
+    schedule = Schedule(jnp.where(imprecise, controls.schedule.descent - spent, 0))
+    again, _ = search(samples, knots, controls._replace(schedule=schedule), method=method)
+    return choose(imprecise, again._replace(iterations=spent + again.iterations), found)
+
+
+def converge(samples: Samples, controls: Controls, found: Candidate, *, degree: int) -> Candidate:
+    steps = controls.schedule.for_newton(found.iterations)
+    again = refine(samples, found.knots, degree, steps, controls.penalty, "newton")
     return choose(steps > 0, again._replace(iterations=found.iterations + again.iterations), found)
 
 
-def finish(samples: Samples, scaling: Scaling, plan: Any, found: Any, *, strategy: Strategy) -> Any:
-    return strategy.finish(samples, scaling, plan, found)
-
-
-def users_fit(samples: Samples, scaling: Scaling, found: Candidate, method: Method) -> Fit:
-    """The fit in users' units, with the axes (batch, channels) first."""
-    knots, coefficients = found.knots, found.coefficients
-    if scaling.true_weights is not None:
-        coefficients = givens.corrected(samples, scaling.true_weights, knots, coefficients)
-    size, offset = scaling.size[None, None], scaling.offset[None]
-    spline = Spline(scaling.users_knots(samples, knots), coefficients * size + offset)
-    if knots.dtype == np.float32:
-        # The error must be that of the numbers returned, and an offset costs them digits.
-        coefficients += lax.stop_gradient((spline.coefficients - offset) / size - coefficients)
-        if method.degree:
-            rounded = jnp.where(knots < knots[-1:], scaling.scaled_x(spline.knots), knots)
-            knots += lax.stop_gradient(jnp.minimum(rounded, knots[-1:]) - knots)
-    fitted = fitted_values(samples, knots, coefficients)
-    rss = real_rss(samples, scaling, fitted)
-    overflows = ~jnp.isfinite(spline.coefficients).all(axis=(0, 1))
-    troubles = scaling.troubles._replace(not_finite=scaling.troubles.not_finite | overflows)
-    status = troubles.status(found.converged)
-    if method.penalty != "none":
-        swinging = swings.beyond(swings.limits_of(samples, fitted), knots, coefficients)
-        status = jnp.where(troubles.none & swinging.any(axis=0), int(Status.SWINGS), status)
-
-    def per_channel(values: Array) -> Array:
-        return jnp.broadcast_to(values[:, None], rss.T.shape)
-
-    def unless_failed(values: Array) -> Array:
-        return jnp.where(jnp.broadcast_to(troubles.ok, values.shape), values, jnp.nan).T
-
-    knots = jnp.broadcast_to(spline.knots[:, None], (len(knots), *rss.shape))
-    return Fit(
-        Spline(unless_failed(knots), unless_failed(spline.coefficients)),
-        unless_failed(rss),
-        per_channel(found.iterations),
-        per_channel(status),
-    )
-
-
-def real_rss(samples: Samples, scaling: Scaling, fitted: Array) -> Array:
-    """Each channel's squared residual in the users' units, with their own weights and samples."""
-    rss = squared_residuals(samples, fitted)
-    if scaling.true_weights is not None:
-        # A pin's residual is mere rounding, which its weight would magnify in a derivative.
-        true = jnp.sum((scaling.true_weights[:, None] * (samples.y - fitted)) ** 2, axis=0)
-        rss = lax.stop_gradient(true) + (rss - lax.stop_gradient(rss))
-    return (rss + scaling.scatter) * scaling.unit[None] * scaling.unit[None]
-
-
-def spread_if_flat(samples: Samples, scaling: Scaling, found: Candidate, n_knots: Any) -> Candidate:
-    """Give constant signals evenly spaced knots; theirs were parked while the others searched."""
-    even = starts.uniform(samples, len(found.knots), n_knots)
-    return found._replace(knots=jnp.where(scaling.troubles.flat[None], even, found.knots))
+def finish(
+    samples: Samples, scaling: Scaling, controls: Controls, found: Candidate, *, method: Method
+) -> Fit:
+    if controls.n_knots is not None:
+        # A constant signal gets evenly spaced knots; its own were parked while the others searched.
+        even = starts.uniform(samples, method.rows, controls.n_knots)
+        found = found._replace(knots=jnp.where(scaling.troubles.flat[None], even, found.knots))
+    fit = users_fit(samples, scaling, found, check_swings=method.penalty != "none")
+    if controls.promised is None:
+        return fit
+    missed = fit.ok & (fit.rss > controls.promised[:, None])
+    return fit._replace(status=jnp.where(missed, int(Status.TARGET_MISSED), fit.status))

@@ -1,5 +1,6 @@
 """FOBA for users' arrays."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -8,9 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxspline.errors import InputError
-from jaxspline.fitting import batching, checks
-from jaxspline.fitting.scaling import Signals, normalise
+from jaxspline.fitting import checks
+from jaxspline.fitting.problem import Signals
+from jaxspline.fitting.scaling import normalise
+from jaxspline.fitting.signals import from_arrays
+from jaxspline.fitting.traced import per_signal
 from jaxspline.knots.foba import foba
+from jaxspline.knots.starts import holding_values_over_gaps
 from jaxspline.splines.arrays import sort_rows
 from jaxspline.splines.samples import Samples
 
@@ -51,7 +56,7 @@ def predict_knots(
         >>> js.predict_knots(np.repeat([0.0, 3.0, 2.0], [5, 7, 8]), 4).tolist()
         [0.0, 5.0, 12.0, 19.0]
     """
-    return _foba(y, n_knots, norm, x, lengths, min_gap, minimax_knots, difference)[0]
+    return _foba(_knots, y, n_knots, norm, x, lengths, min_gap, minimax_knots, difference)
 
 
 def foba_errors(
@@ -67,6 +72,8 @@ def foba_errors(
 ) -> Float[Array, "*batch n_knots-1"]:
     """The `norm` of the residual of FOBA's step function with 2, 3, ..., `n_knots` knots.
 
+    It has no derivative; asking for one raises `InputError`.
+
     Args:
         y: Signals, `(..., N)`. All arguments are those of `predict_knots`.
 
@@ -77,59 +84,61 @@ def foba_errors(
         >>> [round(float(error), 1) for error in errors]
         [5.2, 1.9, 0.0]
     """
-    return _foba(y, n_knots, norm, x, lengths, min_gap, minimax_knots, difference)[1]
+    return _foba(_errors, y, n_knots, norm, x, lengths, min_gap, minimax_knots, difference)
 
 
 def _foba(
-    y: Any, n_knots: Any, norm: Any, x: Any, lengths: Any, min_gap: Any, minimax: Any, order: Any
-) -> tuple[Array, Array]:
-    y = checks.real_array(y, "y")
-    if y.ndim < 1:
-        raise InputError("y must have shape (..., samples), got a single number")
+    kernel: Callable, y: Any, n_knots: Any, norm: Any, x: Any, lengths: Any, *rest: Any
+) -> Array:
+    min_gap, minimax, order = rest
+    signals = from_arrays(y, x, None, lengths, traced=True)
     n_knots = checks.whole_number(n_knots, "n_knots", 2)
     min_gap = checks.whole_number(min_gap, "min_gap", 1)
     minimax = checks.whole_number(minimax, "minimax_knots", 0, n_knots - 2)
     order = checks.whole_number(order, "difference", 0, 5)
-    if y.shape[-1] < (needed := (n_knots - 1) * min_gap + 1 + order):
+    if (samples := signals.y.shape[-1]) < (needed := (n_knots - 1) * min_gap + 1 + order):
         raise InputError(
-            f"{n_knots} knots, {min_gap} apart, need at least {needed} samples, "
-            f"but y has {y.shape[-1]}"
+            f"{n_knots} knots, {min_gap} apart, need at least {needed} samples, but y has {samples}"
         )
-    signals = checks.signals_of(y[..., None, :], x, None, lengths)
-    signals = checks.on_device(signals, checks.working_type(signals))
-    knots, errors = _in_chunks(signals, n_knots, checks.norm_of(norm), min_gap, minimax, order)
-    return knots.reshape(*y.shape[:-1], n_knots), errors.reshape(*y.shape[:-1], n_knots - 1)
+    rules = n_knots - 2, checks.norm_of(norm), min_gap, minimax
+    return per_signal(kernel, signals, n_knots=n_knots, rules=rules, order=order)
 
 
-@partial(jax.jit, static_argnums=(1, 2, 3, 4, 5))
-def _in_chunks(
-    signals: Signals, n_knots: int, norm: float, min_gap: int, minimax: int, order: int
-) -> tuple[Array, Array]:
-    def one_chunk(signals: Signals) -> tuple[Array, Array]:
-        samples, scaling = normalise(jax.lax.stop_gradient(signals), order + 2)
-        steps = _differenced(samples, order)
-        index, errors = foba(steps, n_knots - 2, norm, min_gap, minimax)
-        index = sort_rows(index)
-        knots = samples.positions(index)
-        if order:
-            # A step between two differences lies in the middle of the samples that both span.
-            left, right = (samples.positions(index + s) for s in ((order - 1) // 2, order // 2))
-            knots = jnp.where(index < steps.lengths[None], (left + right) / 2, samples.end[None])
-        knots = scaling.users_knots(samples, samples.with_ends(knots))
-        unit = scaling.size / (1 if scaling.spacing is None else scaling.spacing**order)
-        sound = scaling.troubles.ok[None]
-        return jnp.where(sound, knots, jnp.nan).T, jnp.where(sound, errors * unit[None], jnp.nan).T
+def _knots(signals: Signals, rules: tuple, order: int) -> Array:
+    samples, scaling = normalise(signals, order + 2)
+    steps = _differenced(jax.lax.stop_gradient(samples), order)
+    index = sort_rows(foba(steps, *rules).index)
+    knots = samples.positions(index)
+    if order:
+        # A step between two differences lies in the middle of the samples that both span.
+        left, right = (samples.positions(index + s) for s in ((order - 1) // 2, order // 2))
+        knots = jnp.where(index < steps.lengths[None], (left + right) / 2, samples.end[None])
+    knots = scaling.users_knots(samples, samples.with_ends(knots))
+    return jnp.where(scaling.troubles.ok[None], knots, jnp.nan).T
 
-    return batching.map_chunks(one_chunk, n_knots, signals)
+
+@partial(jax.custom_jvp, nondiff_argnames=("rules", "order"))
+def _errors(signals: Signals, rules: tuple, order: int) -> Array:
+    samples, scaling = normalise(signals, order + 2)
+    errors = foba(_differenced(samples, order), *rules).errors
+    unit = scaling.size / (1 if scaling.spacing is None else scaling.spacing**order)
+    return jnp.where(scaling.troubles.ok[None], errors * unit[None], jnp.nan).T
+
+
+@_errors.defjvp
+def _refuse(*_: Any) -> tuple:
+    raise InputError("foba_errors has no derivative; use jax.lax.stop_gradient")
 
 
 def _differenced(samples: Samples, order: int) -> Samples:
-    """Divided differences, scaled to estimate the derivative."""
-    y = samples.y
+    """Divided differences, scaled to estimate the derivative. All have a weight of 1 or of 0."""
+    y, counts = samples.y, samples.masses > 0
     for level in range(1, order + 1):
-        y = jnp.diff(y, axis=0)
+        y, counts = jnp.diff(y, axis=0), counts[1:] & counts[:-1]
         if samples.x is not None:
             span = (samples.x[level:] - samples.x[:-level])[:, None] / level
             y = y / jnp.where(span > 0, span, 1)
     steps = Samples(y, jnp.maximum(samples.lengths - order, 2))
+    if samples.weights is not None:
+        return holding_values_over_gaps(steps._replace(weights=counts.astype(y.dtype)))
     return steps._replace(y=jnp.where(steps.present[:, None], y, 0))

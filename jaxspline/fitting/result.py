@@ -1,10 +1,14 @@
 """What a fit returns."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspline.compiling.tracing import exportable
+from jaxspline.fitting.problem import Method
 from jaxspline.splines.spline import Spline
 
 
@@ -30,13 +34,14 @@ class Status(IntEnum):
             "the signal is constant, and so is its spline, on evenly spaced knots",
             "the signal has fewer samples of non-zero weight than the spline has coefficients",
             "the signal, its weights, ends or starting knots hold NaN or infinity, or it overflows",
-            "x is not finite and strictly increasing",
+            "x holds NaN or infinity, and so cannot be sorted",
             "a weight is negative",
             "between samples the spline leaves the range of the data, as it can across a gap in x; "
             "fit each side of a gap by itself, use degree=1, or raise gap_penalty",
         )[self]
 
 
+@exportable
 class Fit(NamedTuple):
     """Fitted splines and their record. Where `ok` is false, the spline and `rss` are NaN.
 
@@ -61,3 +66,11 @@ class Fit(NamedTuple):
         """The knots in use, counting both ends once; 0 where `ok` is false."""
         knots = self.spline.knots
         return ((knots < knots[..., -1:]).sum(axis=-1) + 1) * self.ok.astype(int)
+
+
+def shapes_of_fit(shape: tuple[int, ...], method: Method, dtype: np.dtype) -> Any:
+    """A `Fit` of `jax.ShapeDtypeStruct`s, for signals and channels of this shape."""
+    widths = method.rows, method.rows + method.degree - 1
+    spline: Any = [jax.ShapeDtypeStruct((*shape, width), dtype) for width in widths]
+    rest: Any = [jax.ShapeDtypeStruct(shape, kind) for kind in (dtype, np.int32, np.int32)]
+    return Fit(Spline(*spline), *rest)

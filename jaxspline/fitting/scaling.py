@@ -1,37 +1,26 @@
 """From users' signals to the kernels' units and layout, and back.
 
 The kernels see y with mean 0 and about unit size, x from 0 with a mean spacing of 1, and weights
-of mean square 1. A fit does not depend on these choices, so they carry no gradient.
+of mean square 1. A fit does not depend on how y and the weights are scaled, so those scales carry
+no gradient. Its steps do depend on the unit of x.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspline.fitting.result import Status
-from jaxspline.splines import givens
+from jaxspline.fitting.problem import Signals
+from jaxspline.fitting.result import Fit, Status
+from jaxspline.splines import givens, ordering
 from jaxspline.splines.arrays import pick, reciprocal, row_numbers
+from jaxspline.splines.linear import fitted_values, squared_residuals
 from jaxspline.splines.samples import Samples, first_samples
-
-
-class Signals(NamedTuple):
-    """A batch in users' units, batch axis first. What lies past a length is ignored.
-
-    Attributes:
-        knots: Interior knots to start from.
-        ends: The values that the spline must take at the first and the last x, where given.
-        scatter: The norm of the residuals that were lost in merging samples of equal x.
-    """
-
-    y: Float[Array, "batch channels samples"]
-    lengths: Int[Array, " batch"]
-    x: Float[Array, "batch samples"] | None = None
-    weights: Float[Array, "batch samples"] | None = None
-    knots: Float[Array, "batch interior"] | None = None
-    ends: tuple[Float[Array, "batch channels"] | None, ...] = (None, None)
-    scatter: Float[Array, "batch channels"] | None = None
+from jaxspline.splines.spline import Spline
+from jaxspline.varpro import swings
+from jaxspline.varpro.refinement import Candidate
 
 
 class Troubles(NamedTuple):
@@ -87,7 +76,7 @@ class Scaling(NamedTuple):
     def scaled_x(self, x: Float[Array, "rows batch"]) -> Float[Array, "rows batch"]:
         if self.x is None or self.spacing is None:
             return x
-        return (x - lax.stop_gradient(self.x[:1])) / self.spacing[None]
+        return (x - self.x[:1]) / self.spacing[None]
 
     def users_knots(
         self, samples: Samples, knots: Float[Array, "knots batch"]
@@ -101,33 +90,42 @@ class Scaling(NamedTuple):
 
 
 def normalise(
-    signals: Signals, least_samples: Int[Array, " batch"] | int, wide_weights: bool = False
+    signals: Signals, least_samples: Int[Array, " batch"] | int
 ) -> tuple[Samples, Scaling]:
     """Signals that cannot be fitted become zeros, which no kernel can trip over."""
-    y = jnp.moveaxis(signals.y, (0, 2), (2, 0))
+    y, traits = jnp.moveaxis(signals.y, (0, 2), (2, 0)), signals.traits
+    x = None if signals.x is None else signals.x.T
     dtype, rows = y.dtype, row_numbers(len(y))
     lengths = jnp.clip(signals.lengths, 0, len(y))
     counts = rows < lengths[None]
-    finite = jnp.ones_like(lengths, bool)
+    finite = ordered = jnp.ones_like(lengths, bool)
     if signals.knots is not None:
         finite &= jnp.isfinite(signals.knots).all(axis=1)
 
-    weights = true_weights = None
-    weight, count, negative = jnp.ones_like(y[0, 0]), lengths, ~jnp.ones_like(finite)
+    weights, negative = None, ~ordered
     if signals.weights is not None:
         weights = jnp.where(counts, signals.weights.T, 0)
         finite &= jnp.isfinite(weights).all(axis=0)
         negative = (weights < 0).any(axis=0)
-        weights = uncapped = jnp.where((finite & ~negative)[None], weights, 0)
-        counts = weights != 0
+        weights = jnp.where((finite & ~negative)[None], weights, 0)
+    deviations = None
+    if x is not None and traits.spacing == "any":
+        ordered = (jnp.isfinite(x) | ~counts).all(axis=0)
+        x = jnp.where(ordered[None], x, rows.astype(dtype))
+        weights = counts.astype(dtype) if weights is None else weights
+        x, y, weights, lengths, deviations = ordering.merged(x, y, weights, lengths)
+
+    weight, count, true_weights = jnp.ones_like(y[0, 0]), lengths, None
+    if weights is not None:
+        counts, uncapped = weights != 0, weights
         count = jnp.sum(counts, axis=0, dtype=jnp.int32)
-        weights = givens.capped(weights, least_samples) if wide_weights else weights
+        weights = givens.capped(weights, least_samples) if traits.wide_weights else weights
         largest = lax.stop_gradient(jnp.max(weights, axis=0))
         shares = lax.stop_gradient(weights) * reciprocal(largest)[None]
         weight = largest * jnp.sqrt(
             jnp.sum(shares**2, axis=0) / jnp.maximum(count, 1).astype(dtype)
         )
-        true_weights = uncapped * reciprocal(weight)[None] if wide_weights else None
+        true_weights = uncapped * reciprocal(weight)[None] if traits.wide_weights else None
         weights = (weights * reciprocal(weight)[None]) ** 2
 
     # y is measured from its heaviest sample, and then from its mean, so the heavy keep most digits.
@@ -145,24 +143,70 @@ def normalise(
     finite &= jnp.isfinite(mean).all(axis=0) & jnp.isfinite(size)
 
     short, lengths = count < least_samples, jnp.maximum(lengths, 2)
-    x = spacing = None
-    ordered = jnp.ones_like(finite)
-    if signals.x is not None:
+    spacing = None
+    if x is not None:
         last = jnp.minimum(rows, lengths[None] - 1)
-        x = pick(signals.x.T, last)
-        rising = (jnp.diff(x, axis=0) > 0) | (rows[1:] >= lengths[None])
-        ordered = rising.all(axis=0) & jnp.isfinite(x[-1] - x[0])
-        x = jnp.where(ordered[None], x, last.astype(dtype))
-        spacing = lax.stop_gradient(x[-1] - x[0]) / (lengths - 1).astype(dtype)
+        x = pick(x, last)
+        ordered &= short | jnp.isfinite(x[-1] - x[0])
+        x = jnp.where((ordered & ~short)[None], x, last.astype(dtype))
+        spacing = (x[-1] - x[0]) / (lengths - 1).astype(dtype)
 
     troubles = Troubles(flat, ~ordered, short, negative, ~finite)
     sound = troubles.ok[None]
     mean, size = jnp.where(sound, mean, 0), jnp.where(troubles.none, size, 1)
     offset, scatter = jnp.where(sound, first + mean, 0), jnp.zeros_like(mean)
-    if signals.scatter is not None:
-        scatter = jnp.where(sound, signals.scatter.T * reciprocal(size * weight)[None], 0) ** 2
+    if deviations is not None:
+        deviations = jnp.where(sound[None], deviations, 0) * reciprocal(size * weight)[None, None]
+        scatter = jnp.sum(deviations**2, axis=0)
     scaling = Scaling(troubles, offset, size, weight, x, spacing, scatter, true_weights)
     y = jnp.where(kept & sound[None], rises - mean[None], 0) / size[None, None]
     ends = [None if end is None else jnp.where(sound, end - mean, 0) / size[None] for end in ends]
-    x = None if x is None else scaling.scaled_x(x)
+    x = None if x is None or traits.spacing == "even" else scaling.scaled_x(x)
     return Samples(y, lengths, x, weights, tuple(ends)), scaling
+
+
+def users_fit(samples: Samples, scaling: Scaling, found: Candidate, check_swings: bool) -> Fit:
+    """The fit in users' units, with the axes (batch, channels) first."""
+    knots, coefficients = found.knots, found.coefficients
+    if scaling.true_weights is not None:
+        coefficients = givens.corrected(samples, scaling.true_weights, knots, coefficients)
+    size, offset = scaling.size[None, None], scaling.offset[None]
+    spline = Spline(scaling.users_knots(samples, knots), coefficients * size + offset)
+    if knots.dtype == np.float32:
+        # The error must be that of the numbers returned, and an offset costs them digits.
+        coefficients += lax.stop_gradient((spline.coefficients - offset) / size - coefficients)
+        if len(coefficients) >= len(knots):  # degree 1 or more
+            rounded = jnp.where(knots < knots[-1:], scaling.scaled_x(spline.knots), knots)
+            knots += lax.stop_gradient(jnp.minimum(rounded, knots[-1:]) - knots)
+    fitted = fitted_values(samples, knots, coefficients)
+    rss = real_rss(samples, scaling, fitted)
+    overflows = ~jnp.isfinite(spline.coefficients).all(axis=(0, 1))
+    troubles = scaling.troubles._replace(not_finite=scaling.troubles.not_finite | overflows)
+    status = troubles.status(found.converged)
+    if check_swings:
+        swinging = swings.beyond(swings.limits_of(samples, fitted), knots, coefficients)
+        status = jnp.where(troubles.none & swinging.any(axis=0), int(Status.SWINGS), status)
+
+    def per_channel(values: Array) -> Array:
+        return jnp.broadcast_to(values[:, None], rss.T.shape)
+
+    def unless_failed(values: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(troubles.ok, values.shape), values, jnp.nan).T
+
+    knots = jnp.broadcast_to(spline.knots[:, None], (len(knots), *rss.shape))
+    return Fit(
+        Spline(unless_failed(knots), unless_failed(spline.coefficients)),
+        unless_failed(rss),
+        per_channel(found.iterations),
+        per_channel(status),
+    )
+
+
+def real_rss(samples: Samples, scaling: Scaling, fitted: Array) -> Array:
+    """Each channel's squared residual in the users' units, with their own weights and samples."""
+    rss = squared_residuals(samples, fitted)
+    if scaling.true_weights is not None:
+        # A pin's residual is mere rounding, which its weight would magnify in a derivative.
+        true = jnp.sum((scaling.true_weights[:, None] * (samples.y - fitted)) ** 2, axis=0)
+        rss = lax.stop_gradient(true) + (rss - lax.stop_gradient(rss))
+    return (rss + scaling.scatter) * scaling.unit[None] * scaling.unit[None]

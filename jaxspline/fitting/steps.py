@@ -1,28 +1,25 @@
 """Levenberg–Marquardt one step at a time, for loops that users write."""
 
-from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, get_args
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxspline.compiling.tracing import exportable
 from jaxspline.errors import InputError
 from jaxspline.fitting import checks, pipeline
-from jaxspline.fitting.local import LocalSearch
-from jaxspline.fitting.method import Method, Settings
-from jaxspline.fitting.objective import signals_with_knots
-from jaxspline.fitting.scaling import Scaling, Signals
+from jaxspline.fitting.objective import with_knots
+from jaxspline.fitting.problem import Method, Problem, Signals
+from jaxspline.fitting.schedule import Schedule
+from jaxspline.fitting.traced import per_signal
 from jaxspline.splines.linear import project
-from jaxspline.splines.moments import Source
-from jaxspline.splines.samples import Samples
 from jaxspline.splines.spline import Spline
 from jaxspline.varpro import lm, step_control
 from jaxspline.varpro.normal import Jacobian
 from jaxspline.varpro.refinement import candidate
 
 
+@exportable
 class LMState(NamedTuple):
     """The best fit so far, per signal. One that cannot be fitted has NaN for spline and `rss`.
 
@@ -65,8 +62,8 @@ def lm_init(
         >>> round(float(state.spline.knots[1]), 2)
         7.5
     """
-    signals, batch, method = signals_with_knots(interior_knots, y, x, weights, lengths, degree)
-    return _advance(signals, None, batch, method)
+    signals, n_knots, degree = with_knots(interior_knots, y, x, weights, lengths, degree)
+    return per_signal(_advance, signals, None, n_knots=n_knots, method=Method(n_knots, degree))
 
 
 def lm_step(
@@ -81,7 +78,14 @@ def lm_step(
     """One Levenberg–Marquardt iteration on the squared residual, without a gap penalty.
 
     It solves (JᵀJ + D) δ = -Jᵀr for the knots' move δ, with the damping D, and keeps the move only
-    if the error falls.
+    if the error falls. The textbook step, `jaxspline.reference.step`, has D = λ diag(JᵀJ) and
+    rejects a move that puts the knots out of order. This one differs in four ways:
+
+    - D is tridiagonal. It damps each move relative to the gaps beside the knot, and adds the
+      curvature that JᵀJ misses at a closing gap.
+    - Each knot's move is over-relaxed, by a factor that depends on its last move.
+    - Knots that would close more than four fifths of a gap are pooled, so they stay in order.
+    - λ follows Nielsen's smooth rule, not fixed factors.
 
     Args:
         state: From `lm_init` or `lm_step`.
@@ -99,47 +103,27 @@ def lm_step(
     if not isinstance(state, LMState):
         raise InputError(f"state must come from lm_init or lm_step, got {type(state).__name__}")
     interior, degree = state.spline.knots[..., 1:-1], state.spline.degree
-    signals, batch, method = signals_with_knots(interior, y, x, weights, lengths, degree)
-    if batch != interior.shape[:-1]:
+    signals, n_knots, degree = with_knots(interior, y, x, weights, lengths, degree)
+    if (batch := signals.lengths.shape) != interior.shape[:-1]:
         raise InputError(f"the state has batch shape {interior.shape[:-1]}, but y has {batch}")
-    return _advance(
-        signals, state[2:], batch, method._replace(jacobian=checks.jacobian_of(jacobian))
+    method = Method(
+        n_knots, degree, jacobian=checks.choice(jacobian, "jacobian", get_args(Jacobian))
     )
+    record = tuple(map(jnp.asarray, state[2:]))
+    return per_signal(_advance, signals, record, n_knots=n_knots, method=method)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _advance(
-    signals: Signals, record: tuple | None, batch: tuple[int, ...], method: Method
-) -> LMState:
-    """Fit the knots in `signals`; then, given the record of the steps so far, make one more."""
-    count = len(signals.y)
-    record = jax.tree.map(lambda a: jnp.reshape(a, (count, *a.shape[len(batch) :])), record)
-    settings = checks.settings_of(count, method.n_knots, 1, options=record)
-    strategy = _OneStep(method)
-    signals, settings = checks.on_device((signals, settings), signals.y.dtype)
-    flat = pipeline.run(signals, settings, strategy)
-    return jax.tree.map(lambda a: a.reshape((*batch, *a.shape[1:])), flat)
-
-
-@dataclass(frozen=True)
-class _OneStep(pipeline.Strategy):
-    """`Settings.options` holds the fields of `LMState` from `damping` on, or None at the start."""
-
-    def start(
-        self, samples: Samples, scaling: Scaling, signals: Signals, settings: Settings
-    ) -> Any:
-        return LocalSearch(self.method).start(samples, scaling, signals, settings), settings.options
-
-    def search(self, source: Source, plan: Any, settings: Settings) -> lm.State:
-        (knots, *_), record = plan
-        state = lm.init(project(source, knots, self.method.degree))
-        if record is None or not self.method.degree or len(knots) == 2:
-            return state
+def _advance(signals: Signals, record: tuple | None, method: Method) -> LMState:
+    """Fit the knots in `signals`. Then, given the fields of `LMState` from `damping` on, step."""
+    ones = jnp.ones_like(signals.lengths)
+    problem = Problem(signals, Schedule(ones), method.rows * ones)
+    samples, scaling, controls = pipeline.scaled(problem, method)
+    knots = pipeline.first_knots(samples, scaling, problem, method)
+    state = lm.init(project(samples, knots, method.degree))
+    if record is not None and method.degree and method.rows > 2:
         level, last_move, iterations, converged = record
         state = lm.State(state.fit, step_control.Damping(level, last_move.T), iterations, converged)
-        return lm.step(source, state, self.method.jacobian)
-
-    def finish(self, samples: Samples, scaling: Scaling, plan: Any, found: lm.State) -> LMState:
-        fit = LocalSearch(self.method).finish(samples, scaling, plan[0], candidate(samples, found))
-        damping = found.damping.level, found.damping.last_move.T
-        return LMState(fit.spline[:, 0], fit.rss[:, 0], *damping, found.iterations, found.converged)
+        state = lm.step(samples, state, method.jacobian)
+    fit = pipeline.finish(samples, scaling, controls, candidate(samples, state), method=method)
+    damping = state.damping.level, state.damping.last_move.T
+    return LMState(fit.spline[:, 0], fit.rss[:, 0], *damping, state.iterations, state.converged)

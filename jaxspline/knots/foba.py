@@ -19,7 +19,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.knots import ranges
 from jaxspline.splines.arrays import (
-    batch_max,
     first_true,
     get_rows,
     materialise,
@@ -126,8 +125,8 @@ def _take_best(
             return gains, set_rows(tables[1], lax.div(first, jnp.int32(block)), best)
 
         def by_blocks(tables: tuple) -> tuple:
-            first = -batch_max(-jnp.where(at < lengths, start, size)) // block
-            last = batch_max(jnp.where(at < lengths, stop - 1, 0)) // block
+            first = jnp.min(jnp.where(at < lengths, start, size)) // block
+            last = jnp.max(jnp.where(at < lengths, stop - 1, 0)) // block
             return lax.fori_loop(first, last + 1, lambda b, t: update(t, b * block, block), tables)
 
         return lax.platform_dependent(

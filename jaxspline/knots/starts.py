@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxspline.knots.foba import Insertions, foba
-from jaxspline.splines.arrays import pick, row_numbers, running, sort_rows
-from jaxspline.splines.samples import Samples
+from jaxspline.knots.ties import untied
+from jaxspline.splines.arrays import pick, reciprocal, row_numbers, running, sort_rows
+from jaxspline.splines.samples import Samples, first_samples
 
 Count = Int[Array, " batch"]
 
@@ -53,7 +54,7 @@ def insertions(samples: Samples, n_knots: int, norm: float) -> Insertions:
     """FOBA, for weighted samples too."""
     samples = lax.stop_gradient(samples)
     if samples.weights is not None and norm != 2:
-        samples = _holding_values_over_gaps(samples)
+        samples = holding_values_over_gaps(samples)
     return foba(samples, n_knots - 2, norm)
 
 
@@ -87,6 +88,27 @@ def uniform(
     return samples.with_ends(jnp.where(place < intervals, spread, end))
 
 
+def assorted(samples: Samples, n_knots: int, degree: int) -> Float[Array, "8 surplus batch"]:
+    """Uniform knots and FOBA's in each norm, as they are and with a surplus to be pruned."""
+    rows = surplus(n_knots)
+    knots = [uniform(samples, n_knots), uniform(samples, (n_knots + rows) // 2)]
+    for norm in 2, 1, jnp.inf:
+        index = insertions(untied(samples), rows, norm).index
+        knots.append(samples.with_ends(samples.positions(sort_rows(index[: n_knots - 2]))))
+        knots.append(prunable(samples, index, degree))
+    return jnp.stack([jnp.pad(k, [(0, rows - len(k)), (0, 0)], mode="edge") for k in knots])
+
+
+def on_samples(samples: Samples, knots: Float[Array, "knots batch"]) -> Float[Array, "knots batch"]:
+    """The same knots, with the derivative of points that keep their places between the samples."""
+    knots, fixed = lax.stop_gradient((knots, samples))
+    after = jnp.clip(first_samples(knots, fixed.lengths, fixed.x), 1, fixed.lengths[None] - 1)
+    left, right = fixed.positions(after - 1), fixed.positions(after)
+    share = (knots - left) * reciprocal(right - left)
+    moves = samples.positions(after - 1) - left, samples.positions(after) - right
+    return knots + (1 - share) * moves[0] + share * moves[1]
+
+
 def given(
     samples: Samples, interior: Float[Array, "interior batch"], n_knots: Count | None = None
 ) -> Float[Array, "knots batch"]:
@@ -97,7 +119,7 @@ def given(
     return samples.with_ends(jnp.sort(jnp.clip(interior, 0, end), axis=0))
 
 
-def _holding_values_over_gaps(samples: Samples) -> Samples:
+def holding_values_over_gaps(samples: Samples) -> Samples:
     """ℓ1 and ℓ∞ know no weights, so a sample of weight zero repeats the last one that counts."""
     counts = samples.masses > 0
     latest = running(jnp.maximum, jnp.where(counts, row_numbers(len(counts)), 0))

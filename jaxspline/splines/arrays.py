@@ -1,7 +1,7 @@
 """Array operations along the leading axis, with a trailing batch axis."""
 
 from collections.abc import Callable, Iterable
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import TypeVar
 
@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from jaxspline.compiling.primitives import materialise as materialise
+from jaxspline.compiling.primitives import select_signals
+
 Tree = TypeVar("Tree")
-_BLOCK = 16
+_BLOCK, _MOST_RANKED = 16, 128
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -27,42 +29,15 @@ def reciprocal(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.where(zero, 0, 1 / jnp.where(zero, 1, values))
 
 
-def materialise(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The same values, computed once, where XLA would compute them anew inside each consumer.
-
-    Its CPU backend drops barriers before it fuses, but never repeats a division. XLA cannot see
-    that this divisor is 1; LLVM can, and removes the division.
-    """
-    one = np.ones((), f"uint{8 * values.dtype.itemsize}")[()]
-    bits = lax.bitcast_convert_type(lax.stop_gradient(values), one.dtype)
-    divisor = lax.bitwise_and(lax.bitwise_or(bits, one), one)
-    return lax.div(values, lax.convert_element_type(divisor, values.dtype))
-
-
-@custom_vmap
-def batch_max(values: Int[Array, "*shape"]) -> Int[Array, ""]:
-    """The largest value, over the axes that `vmap` adds too.
-
-    A loop with this bound keeps one length under `vmap`, and need not mask its whole state.
-    """
-    return jnp.max(values)
-
-
-batch_max.def_vmap(lambda size, batched, values: (batch_max(values), False))
+def square_root(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """With a derivative of 0 at 0, where that of `sqrt` is infinite."""
+    zero = values == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, values)))
 
 
 def choose(mask: Bool[Array, " batch"], new: Tree, old: Tree) -> Tree:
     """Per signal, all the arrays of `new` or all those of `old`."""
-    flags = materialise(mask.astype(float))  # a mask as wide as the values vectorises with them
-
-    def chosen(new: Array, old: Array) -> Array:
-        flag = jnp.broadcast_to(flags, new.shape)
-        if jnp.issubdtype(old.dtype, jnp.floating):
-            # Times 1 where it is kept. Else LLVM would use a masked store, which is slow on AMD.
-            old = old * (1 - flag).astype(old.dtype)
-        return lax.select(flag > 0, new, old)
-
-    return jax.tree.map(chosen, new, old)
+    return jax.tree.map(partial(select_signals, materialise(mask.astype(float))), new, old)
 
 
 def row_numbers(rows: int) -> Int[Array, "rows 1"]:
@@ -149,12 +124,16 @@ def prefix_sums(values: Shaped[Array, "rows *rest"]) -> Shaped[Array, "rows+1 *r
 
 
 def sort_rows(values: Shaped[Array, "rows batch"]) -> Shaped[Array, "rows batch"]:
-    """Sort each column. Few rows are ranked by comparing all pairs, which vectorises."""
-    rows = len(values)
-    if not 1 < rows <= 128:
-        return jnp.sort(values, axis=0)
-    place = row_numbers(rows)
-    earlier = place[:, None] < place[None]
-    ahead = jnp.where(earlier, values[:, None] <= values[None], values[:, None] < values[None])
-    rank = jnp.sum(ahead, axis=0, dtype=jnp.int32)
-    return jnp.put_along_axis(values, rank, values, axis=0, inplace=False)
+    """Sort each column. A CPU ranks few rows by comparing all pairs, which vectorises."""
+
+    def by_rank(values: Array) -> Array:
+        place = row_numbers(len(values))
+        earlier = place[:, None] < place[None]
+        ahead = jnp.where(earlier, values[:, None] <= values[None], values[:, None] < values[None])
+        rank = jnp.sum(ahead, axis=0, dtype=jnp.int32)
+        return jnp.put_along_axis(values, rank, values, axis=0, inplace=False)
+
+    by_sort = partial(lax.sort, dimension=0)
+    if not 1 < len(values) <= _MOST_RANKED:
+        return by_sort(values)
+    return lax.platform_dependent(values, cpu=by_rank, default=by_sort)

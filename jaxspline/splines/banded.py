@@ -2,10 +2,15 @@
 
 `band[i, k]` is the entry in row i and column i + k. There is no pivoting, which suits positive
 definite and quasi-definite matrices. A failed factorisation shows as values that are not finite.
+
+The derivative of a solution is one more solve with the same factor, dx = A⁻¹(db - dA x), so JAX
+never differentiates the elimination.
 """
 
 from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -97,15 +102,60 @@ def solve_factored(
     return substitute_back(upper, _sweep(pad_rows(sides, width, 0), width, new_row)[width:], width)
 
 
+def multiply(
+    band: Float[Array, "rows band batch"], x: Float[Array, "rows sides batch"]
+) -> Float[Array, "rows sides batch"]:
+    entries = [band[:, k : k + 1] for k in range(band.shape[1])]
+    above = (entry * pad_rows(x, -k, k) for k, entry in enumerate(entries))
+    below = (pad_rows(entry * x, k, -k) for k, entry in enumerate(entries) if k)
+    return total([*above, *below])
+
+
+def solve_again(
+    band: Float[Array, "rows band batch"],
+    upper: Float[Array, "rows band batch"],
+    sides: Float[Array, "rows sides batch"],
+) -> Float[Array, "rows sides batch"]:
+    """`solve_factored`, with derivatives by the band that `upper` is the factor of."""
+    upper = lax.stop_gradient(upper)
+    return lax.custom_linear_solve(
+        partial(multiply, band), sides, lambda _, b: solve_factored(upper, b), symmetric=True
+    )
+
+
 def solve(
     band: Float[Array, "rows band batch"], sides: Float[Array, "rows sides batch"]
 ) -> tuple[Float[Array, "rows sides batch"], Float[Array, "rows band batch"]]:
-    """The solution, and the factor DLᵀ for further solves."""
+    """The solution, and the factor DLᵀ for further solves. The factor has no derivative."""
     width = band.shape[1] - 1
-    reduced = eliminate(pad_rows(jnp.concatenate([sides, band], axis=1), 0, width), width)
-    reduced = reduced[: len(band)]
-    upper = reduced[:, -width - 1 :]
-    return substitute_back(upper, reduced[:, : -width - 1], width), upper
+    return solve_augmented(pad_rows(jnp.concatenate([sides, band], axis=1), 0, width), width)
+
+
+def solve_augmented(augmented: Float[Array, "_ _ batch"], width: int) -> tuple[Array, Array]:
+    """`solve`, for a system in the layout that `eliminate` takes."""
+    solution, upper = _solve(augmented, width)
+    return solution, lax.stop_gradient(upper)
+
+
+def _split(augmented: Array, width: int) -> tuple[Array, Array]:
+    """The right-hand sides and the band, without the spare rows."""
+    rows = augmented[: len(augmented) - width]
+    return rows[:, : -width - 1], rows[:, -width - 1 :]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _solve(augmented: Array, width: int) -> tuple[Array, Array]:
+    reduced = eliminate(augmented, width)
+    sides, upper = _split(reduced, width)
+    return substitute_back(reduced, sides, width), upper
+
+
+@_solve.defjvp
+def _solve_jvp(width: int, primals: tuple, tangents: tuple) -> tuple:
+    solution, upper = _solve(primals[0], width)
+    (_, band), (d_sides, d_band) = _split(primals[0], width), _split(tangents[0], width)
+    change = solve_again(band, upper, d_sides - multiply(d_band, solution))
+    return (solution, upper), (change, jnp.zeros_like(upper))
 
 
 def inverse_band(

@@ -104,11 +104,12 @@ def accumulate(samples: Samples, degree: int, size: int = 0) -> PrefixSums:
         table = _whole(y, lengths, degree, max(size // batch, len(y) + 1))
     table = table.reshape(-1, degree + 1)
     blocks = jnp.full_like(lengths, len(y) // _block_width(degree) + 1 if blocked else 0)
+    holds_blocks = size >= batch * table_rows(prefix_limit(degree) + 1, degree)
     return PrefixSums(
         pad_rows(table, 0, entries - len(table)) if size else table,
         jnp.arange(channels * batch, dtype=jnp.int32).reshape(channels, batch),
         jnp.full_like(lengths, channels * batch),
-        blocks if blocked or size else None,
+        blocks if blocked or holds_blocks else None,
         lengths,
         jnp.sum(y**2, axis=(0, 1)),
     )

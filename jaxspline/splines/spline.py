@@ -12,10 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxspline.compiling.sharding import on_each_shard
+from jaxspline.compiling.tracing import exportable, is_traced
 from jaxspline.errors import InputError
 from jaxspline.splines.arrays import reciprocal
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Spline:
@@ -97,7 +100,8 @@ class Spline:
         knots, coefficients, order = *self._arrays(), self.degree + 1
         padded = _clamped(knots, order - 1)
         areas = coefficients * (padded[..., order:] - padded[..., :-order]) / order
-        return Spline(knots, jnp.cumulative_sum(areas, axis=-1, include_initial=True))
+        first = [(0, 0)] * (areas.ndim - 1) + [(1, 0)]
+        return Spline(knots, jnp.cumsum(jnp.pad(areas, first), axis=-1))
 
     def integral(
         self, start: ArrayLike | None = None, stop: ArrayLike | None = None
@@ -152,6 +156,7 @@ class Spline:
         return jnp.asarray(arrays[0], dtype), jnp.asarray(arrays[1], dtype)
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Float64Spline(Spline):
@@ -175,7 +180,7 @@ class Float64Spline(Spline):
 
     def _in_float64(self, method: Callable, *arguments: Any) -> Any:
         plain = Spline(self.knots, self.coefficients)
-        if any(isinstance(a, jax.core.Tracer) for a in (self.knots, self.coefficients, *arguments)):
+        if is_traced(self, arguments):
             if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
                 warnings.warn(
                     "this spline needs float64, which jit, vmap and grad round to float32; "
@@ -234,8 +239,8 @@ def _float_type(*arrays: Array) -> np.dtype:
 
 
 def _clamped(knots: Float[Any, "*batch knots"], repeats: int) -> Float[Any, "*batch padded"]:
-    count = knots.shape[-1]
-    return knots[..., np.arange(-repeats, count + repeats).clip(0, count - 1)]
+    xp: Any = np if isinstance(knots, np.ndarray) else jnp
+    return xp.concatenate([knots[..., :1]] * repeats + [knots] + [knots[..., -1:]] * repeats, -1)
 
 
 @partial(jax.jit, static_argnames="degree")
@@ -251,7 +256,7 @@ def _evaluate(spline: Spline, x: Float[Array, "*batch points"], degree: int) -> 
     dtype = _float_type(knots, x)
     arrays = [jnp.broadcast_to(a, (*batch, a.shape[-1])) for a in (knots, coefficients, x)]
     evaluate = jnp.vectorize(partial(de_boor, degree=degree), signature="(n),(c),(m)->(m)")
-    return evaluate(*(array.astype(dtype) for array in arrays))
+    return on_each_shard(evaluate, [array.astype(dtype) for array in arrays], len(batch))
 
 
 def de_boor(

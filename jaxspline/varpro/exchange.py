@@ -6,9 +6,6 @@ others first drop some, which is what leaves a deep local minimum. All signals g
 so none depends on its batch.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,22 +86,23 @@ def exchange(
     rounds: Int[Array, ""],
     iterations: Int[Array, " batch"],
     penalty: GapPenalty | None,
-    together: bool,
 ) -> Candidate:
     """The fit of least squared residual among the starts and the trials of `rounds` rounds.
 
-    The starts and each round are passes of one loop, which compiles once. `together` lays the
-    trials side by side along the batch axis, which suits a small batch.
+    The starts and each round are passes of one loop, which compiles once. The trials lie side by
+    side along the batch axis.
     """
-
-    def attempt(problem: tuple, knots: Array) -> Candidate:
-        source, iterations, penalty = problem
-        knots = remove_knots(source, knots, degree, n_knots - 2).knots[:n_knots]
-        return refine(source, knots, degree, iterations, penalty)
+    each = np.tile(np.arange(len(iterations)), TRIALS)
+    source, iterations, penalty = take_signals((source, iterations, penalty), each)
 
     def one_pass(number: Array, best: Candidate) -> Candidate:
         knots = jnp.where(number == 0, starts, _varied(best.knots, starts.shape[1], number))
-        tried = _each_trial(attempt, (source, iterations, penalty), knots, together)
+        knots = knots.swapaxes(0, 1).reshape(knots.shape[1], -1)
+        knots = remove_knots(source, knots, degree, n_knots - 2).knots[:n_knots]
+        tried = jax.tree.map(
+            lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], TRIALS, -1), -2, 0),
+            refine(source, knots, degree, iterations, penalty),
+        )
         winner = jnp.argmin(tried.rss, axis=0).astype(jnp.int32)
         found = jax.tree.map(lambda a: pick(a, winner), tried)
         spent = best.iterations + jnp.sum(tried.iterations, axis=0, dtype=jnp.int32)
@@ -134,19 +132,3 @@ def _varied(
         return jnp.concatenate([knots[:1], sort_rows(jnp.where(kept, old, new)), end])
 
     return jax.vmap(trial)(draws, jnp.array(_DROPPED, jnp.float32))
-
-
-def _each_trial(
-    attempt: Callable[[Any, Array], Candidate],
-    problem: Any,
-    knots: Float[Array, "trials rows batch"],
-    together: bool,
-) -> Candidate:
-    """The attempts' results, with a first axis over the trials. `problem` is common to them."""
-    if not together:
-        return lax.map(lambda trial: attempt(problem, trial), knots)
-    wide = attempt(
-        take_signals(problem, np.tile(np.arange(knots.shape[-1]), TRIALS)),
-        knots.swapaxes(0, 1).reshape(knots.shape[1], -1),
-    )
-    return jax.tree.map(lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], TRIALS, -1), -2, 0), wide)

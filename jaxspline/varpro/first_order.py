@@ -66,7 +66,7 @@ def minimise(
     best = lax.scan(jax.checkpoint(step), start, length=iterations + 1)[0][-1]
     idle = knots[1] >= knots[-1]
     steps = jnp.where(idle, 0, iterations).astype(jnp.int32)
-    return Candidate(*best, zero, steps, idle, jnp.zeros_like(idle))
+    return Candidate(*best, zero, steps, idle, jnp.ones_like(gaps))
 
 
 def _objective(

@@ -5,6 +5,7 @@ constraints leave free. It stays zero when the data change, so Zᵀ(H dt + ∂g)
 Hessian. Gauss–Newton's JᵀJ would do only where the residual is zero.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspline.splines.arrays import reciprocal, row_numbers
+from jaxspline.compiling.tracing import sparse_jvp
+from jaxspline.splines.arrays import pad_rows, reciprocal, row_numbers
 from jaxspline.splines.linear import Projection, project
 from jaxspline.splines.samples import Samples, first_samples
 from jaxspline.varpro import normal, penalty, step_control
@@ -116,31 +118,38 @@ def _solve(
     return jnp.einsum("bij,jb->ib", inverse, side, precision=lax.Precision.HIGHEST), rank
 
 
-def knot_tangents(
-    samples: Samples,
-    knots: Float[Array, "knots batch"],
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_minimum(
     degree: int,
+    samples: Samples,
     strength: penalty.Strength | None,
-    change: Samples,
-) -> Float[Array, "interior batch"]:
-    """The move of the optimal interior knots when the samples change by the tangent `change`."""
+    knots: Float[Array, "knots batch"],
+    coefficients: Float[Array, "basis channels batch"],
+    moved: Bool[Array, " batch"],
+) -> tuple[Float[Array, "knots batch"], Float[Array, "basis channels batch"]]:
+    """The knots and coefficients as they are, with the derivatives of a minimum.
 
-    def slope_and_fit(*data: Any) -> tuple[Array, Projection]:
-        changed = with_data(samples, *data)
-        fit = project(changed, knots, degree)
-        return slope(changed, fit, strength), fit
-
-    _, pull, fit = jax.jvp(slope_and_fit, data_of(samples), data_of(change), has_aux=True)
-    return -_solve(samples, fit, strength, pull)[0]
+    Knots that were not `moved` are no minimum, and keep the derivative that they come with.
+    """
+    return knots, coefficients
 
 
-def data_of(samples: Samples) -> tuple:
-    """The fields by which a fit has derivatives."""
-    return samples.y, samples.weights, samples.ends
+@partial(at_minimum.defjvp, symbolic_zeros=True)
+def _at_minimum_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple:
+    """It is built from the minimum itself, so that higher derivatives hold too."""
+    samples, strength, _, _, moved = primals
+    knots, coefficients = at_minimum(degree, *primals)
 
+    def on_these_knots(samples: Samples, strength: Any, start: Array) -> tuple:
+        fit = project(samples, knots, degree)
+        return (fit.coefficients, start, slope(samples, fit, strength)), fit
 
-def with_data(samples: Samples, y: Array, weights: Array | None, ends: tuple) -> Samples:
-    return samples._replace(y=y, weights=weights, ends=ends)
+    _, (growth, shift, pull), fit = sparse_jvp(on_these_knots, primals[:3], tangents[:3], True)
+    if degree and len(knots) > 2:
+        optimal = pad_rows(-_solve(samples, fit, strength, pull)[0], 1, 1)
+        shift = jnp.where(moved[None], optimal, shift)
+    growth += jax.jvp(lambda t: project(samples, t, degree).coefficients, (knots,), (shift,))[1]
+    return (knots, coefficients), (shift, growth)
 
 
 def distance_to_minimum(

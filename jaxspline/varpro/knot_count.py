@@ -4,16 +4,26 @@ One removal pass gives the error at every lower count, but for knots that have n
 the gaps. So it only says how far to go down; the knots are refined there, and the pass repeated.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.knots.removal import interior_count, remove_knots
-from jaxspline.splines.arrays import choose, first_true, pad_rows, row_numbers, sort_rows
+from jaxspline.splines.arrays import (
+    choose,
+    first_true,
+    pad_rows,
+    reciprocal,
+    row_numbers,
+    sort_rows,
+)
 from jaxspline.splines.moments import Source
+from jaxspline.splines.samples import Samples
 from jaxspline.varpro.refinement import Candidate, GapPenalty, refine, unfitted
+
+Goal = Literal["bic", "foba", "prdn", "rss"]
 
 # The error is not monotone in the count, so the descent tries this many counts past the best.
 _PATIENCE = 3
@@ -53,6 +63,34 @@ class Criterion(NamedTuple):
         bic = jnp.log(level) + 2 * count * jnp.log(samples) / samples
         by_bic = jnp.broadcast_to(self.by_bic, bic.shape)
         return jnp.where(by_bic, bic, jnp.where(rss <= target, -1 / (count + 1), level))
+
+
+def criterion_of(
+    samples: Samples,
+    goal: Goal,
+    target: Float[Array, " batch"] | None,
+    scatter: Float[Array, " batch"],
+    foba_errors: Float[Array, "counts batch"],
+    max_knots: int,
+    degree: int,
+) -> Criterion:
+    """The criterion for a `goal`. The `target` is a PRDN or a squared residual, if it is one."""
+    y, masses = samples.y[:, 0], samples.masses
+    count = jnp.sum(masses > 0, axis=0, dtype=jnp.int32)
+    mean = jnp.sum(masses * y, axis=0) * reciprocal(jnp.sum(masses, axis=0))
+    spread = jnp.sum(masses * (y - mean[None]) ** 2, axis=0)
+    least, most = jnp.zeros_like(count), jnp.clip(count - max(degree + 1, 2), 0, max_knots - 2)
+    allowed = jnp.zeros_like(spread) if target is None else target
+    if goal == "prdn":
+        allowed = (allowed / 100) ** 2 * (spread + scatter)
+    elif goal == "bic":
+        # Near interpolation ln(RSS) falls without bound, whatever the data.
+        most = jnp.clip((count // 2 - degree - 1) // 2, 0, most)
+    elif goal == "foba":
+        least = most = jnp.minimum(last_significant(foba_errors), most)
+    floor = float(jnp.finfo(y.dtype).eps) ** 1.25 * spread
+    by_bic, counted = jnp.full_like(count, goal == "bic", bool), jnp.maximum(count, 1)
+    return Criterion(least, most, by_bic, allowed - scatter, counted.astype(y.dtype), floor)
 
 
 def descend(

@@ -52,17 +52,11 @@ def init(fit: Projection) -> State:
     )
 
 
-def step(
-    source: Source,
-    state: State,
-    jacobian: Jacobian,
-    strength: penalty.Strength | None = None,
-    tolerance: Float[Array, " batch"] | None = None,
-) -> State:
-    """One whole iteration, for the signals that have not converged."""
-    proposal = propose(source, state, jacobian, strength)
+def step(source: Source, state: State, jacobian: Jacobian) -> State:
+    """One whole iteration without a gap penalty, for the signals that have not converged."""
+    proposal = propose(source, state, jacobian, None)
     trial = project(source, proposal.knots, state.fit.degree)
-    accept, judged = judge(source, state, proposal, trial, ~state.converged, strength, tolerance)
+    accept, judged = judge(source, state, proposal, trial, ~state.converged, None, None)
     return judged._replace(fit=choose(accept, trial, state.fit))
 
 
@@ -78,12 +72,22 @@ def propose(
     )
     metric = step_control.damping_matrix(fit.knots, fit.rss, descent, state.damping, least_gap)
     move = normal.solve(fit, slopes, metric + stiffness, descent, jacobian)
+    move, expected = checked(move, descent, metric)
+    promised = jnp.where(jnp.isfinite(expected), expected, 0) * reciprocal(fit.rss)
+    move = step_control.relaxed(fit.knots, move, state.damping, promised)
+    knots = step_control.moved_in_order(fit.knots, move, least_gap)
+    return Proposal(knots, expected, state.damping.level)
+
+
+def checked(
+    move: Float[Array, "interior batch"],
+    descent: Float[Array, "interior batch"],
+    metric: Float[Array, "2 interior batch"],
+) -> tuple[Float[Array, "interior batch"], Float[Array, " batch"]]:
+    """A move and its expected gain; zeros and infinity where its solve has failed."""
     solved = jnp.isfinite(jnp.sum(move, axis=0))
     move = materialise(jnp.where(solved[None], move, 0))
-    expected = step_control.expected_gain(move, descent, metric)
-    move = step_control.relaxed(fit.knots, move, state.damping, expected * reciprocal(fit.rss))
-    knots = step_control.moved_in_order(fit.knots, move, least_gap)
-    return Proposal(knots, jnp.where(solved, expected, jnp.inf), state.damping.level)
+    return move, jnp.where(solved, step_control.expected_gain(move, descent, metric), jnp.inf)
 
 
 def judge(

@@ -14,7 +14,7 @@ from jaxspline.splines.linear import Projection
 from jaxspline.splines.samples import Samples
 from jaxspline.varpro import lm, normal, penalty, step_control
 from jaxspline.varpro.curvature import residual_curvature
-from jaxspline.varpro.derivatives import linearise
+from jaxspline.varpro.derivatives import Linearisation, linearise
 
 # Where the minimum is a corner or a flat valley, no step ever promises a gain as small as rounding.
 # This many negligible steps in a row end the fit; a proper minimum is reached in fewer.
@@ -30,27 +30,50 @@ def propose(
     state: lm.State,
     active: Bool[Array, " batch"],
     strength: penalty.Strength | None,
+    differentiable: bool = False,
 ) -> lm.Proposal:
-    """The Newton step, damped at least enough to make its matrix positive definite."""
+    """The Newton step, damped at least enough to make its matrix positive definite.
+
+    The search for that damping has no reverse mode, so a `differentiable` step is solved once more.
+    """
     fit = state.fit
     slopes = linearise(fit)
     descent, stiffness = lm.penalised(samples, fit, slopes.descent, strength)
-    curvature = residual_curvature(fit, slopes)
     least_gap = step_control.minimum_gap(fit.knots, samples.x)
+    terms = fit, slopes, descent, stiffness, residual_curvature(fit, slopes), least_gap
+    fixed = lax.stop_gradient((state.damping, *terms))
 
     def attempt(carry: tuple) -> tuple:
-        damping = state.damping._replace(level=carry[2])
-        metric = step_control.damping_matrix(fit.knots, fit.rss, descent, damping, least_gap, 0)
-        added = pad_rows(metric + stiffness, 0, len(curvature) - 2) - curvature
-        move = normal.solve(fit, slopes, added, descent, "newton")
-        expected = step_control.expected_gain(move, descent, metric)
-        again = active & ~jnp.isfinite(expected) & (damping.level < step_control.LARGEST_DAMPING)
-        return move, expected, jnp.where(again, _STIFFENING * damping.level, damping.level), again
+        factor = carry[2]
+        move, expected = _step(factor, *fixed)
+        again = active & ~jnp.isfinite(expected)
+        again &= factor * fixed[0].level < step_control.LARGEST_DAMPING
+        return move, expected, jnp.where(again, _STIFFENING * factor, factor), again
 
-    start = descent, fit.rss, state.damping.level, active
-    move, expected, level, _ = lax.while_loop(lambda carry: jnp.any(carry[-1]), attempt, start)
-    move = jnp.where(jnp.isfinite(expected)[None], move, 0)
-    return lm.Proposal(step_control.moved_in_order(fit.knots, move, least_gap), expected, level)
+    ones = jnp.ones_like(fit.rss)
+    start = jnp.zeros_like(descent), ones, ones, active
+    move, expected, factor, _ = lax.while_loop(lambda carry: jnp.any(carry[-1]), attempt, start)
+    if differentiable:
+        move, expected = _step(factor, state.damping, *terms)
+    knots = step_control.moved_in_order(fit.knots, move, least_gap)
+    return lm.Proposal(knots, expected, factor * state.damping.level)
+
+
+def _step(
+    factor: Array,
+    damping: step_control.Damping,
+    fit: Projection,
+    slopes: Linearisation,
+    descent: Array,
+    stiffness: Array,
+    curvature: Array,
+    least_gap: Array,
+) -> tuple[Array, Array]:
+    """The move at this multiple of the damping and its expected gain; else zeros and infinity."""
+    damping = damping._replace(level=factor * damping.level)
+    metric = step_control.damping_matrix(fit.knots, fit.rss, descent, damping, least_gap, 0)
+    added = pad_rows(metric + stiffness, 0, len(curvature) - 2) - curvature
+    return lm.checked(normal.solve(fit, slopes, added, descent, "newton"), descent, metric)
 
 
 def judge(

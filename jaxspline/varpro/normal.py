@@ -80,7 +80,7 @@ def matrix_of(
 
     def through_inverse(left: tuple, right: tuple) -> Array:
         (band, first, values), columns = left, _spread(right[0], right[1], basis).swapaxes(0, 1)
-        solved = banded.solve_factored(fit.factor, columns)
+        solved = banded.solve_again(fit.gram, fit.factor, columns)
         return outer(values, right[2]) * total(
             row[:, None] * pad_rows(solved, -first - a, rows + first + a - basis)
             for a, row in enumerate(band)
@@ -133,12 +133,11 @@ def _banded_step(
     flat = jnp.concatenate([e.reshape(-1, batch) for e in entries])
     layout, knot_rows = _layout(interior, degree, model)
     augmented = flat.at[layout].get(mode="promise_in_bounds")
-    width = layout.shape[1] - 2
-    reduced = banded.eliminate(augmented, width)
-    move = banded.substitute_back(reduced, reduced[:-width, :1], width)[knot_rows, 0]
+    solution, upper = banded.solve_augmented(augmented, layout.shape[1] - 2)
+    move = solution[knot_rows, 0]
     if model == "newton":
         # By Sylvester's law, the pivots have the signs of the eigenvalues.
-        return jnp.where(jnp.all(reduced[:-width, 1] > 0, axis=0)[None], move, jnp.nan)
+        return jnp.where(jnp.all(upper[:, 0] > 0, axis=0)[None], move, jnp.nan)
     return move
 
 

@@ -12,22 +12,21 @@ from jaxspline.splines.linear import project
 from jaxspline.splines.moments import Source
 from jaxspline.splines.samples import Samples
 from jaxspline.varpro import lm, newton, swings
-from jaxspline.varpro.normal import Jacobian, Model
+from jaxspline.varpro.normal import Model
 from jaxspline.varpro.penalty import Strength, default_strength
 
-# Each repeat multiplies the penalty near a swing by this. The last outweighs any gain in the error.
+# Each attempt raises the penalty near a swing by this factor. The last outweighs any gain in error.
 _PENALTY_RISE = 6
-_MOST_REPEATS = 10
+MOST_ATTEMPTS = 11
 
 _project = jax.jit(project, static_argnames="degree")
 
 
 class GapPenalty(NamedTuple):
-    """The penalty's strength μ, the values beyond which a swing raises it, and how often it may."""
+    """The penalty's strength μ, and the values beyond which a swing raises it."""
 
     strength: Float[Array, "1 batch"]
     limits: swings.Limits
-    most_repeats: Int[Array, " batch"]
 
 
 def gap_penalty(
@@ -37,8 +36,7 @@ def gap_penalty(
     limits = swings.limits_of(samples)
     if not adaptive:
         limits = jnp.stack([jnp.full_like(limits[0], bound) for bound in (-jnp.inf, jnp.inf)])
-    chosen = default_strength(samples) if strength is None else strength[None]
-    return GapPenalty(chosen, limits, jnp.full_like(samples.lengths, _MOST_REPEATS))
+    return GapPenalty(default_strength(samples) if strength is None else strength[None], limits)
 
 
 class Candidate(NamedTuple):
@@ -46,7 +44,7 @@ class Candidate(NamedTuple):
 
     Attributes:
         noise: How far `rss` may be off.
-        swinging: The spline swings between close knots, and no repeat was left to stop it.
+        raised: The factor by which each gap's penalty was raised near a swing.
     """
 
     knots: Float[Array, "knots batch"]
@@ -55,13 +53,13 @@ class Candidate(NamedTuple):
     noise: Float[Array, " batch"]
     iterations: Int[Array, " batch"]
     converged: Bool[Array, " batch"]
-    swinging: Bool[Array, " batch"]
+    raised: Float[Array, "knots-1 batch"]
 
 
 def candidate(source: Source, state: lm.State) -> Candidate:
     fit, noise = state.fit, lm.rounding_error(source, state.fit)
     rss = jnp.where(jnp.isnan(fit.rss), jnp.inf, fit.rss)
-    record = state.iterations, state.converged, jnp.zeros_like(state.converged)
+    record = state.iterations, state.converged, jnp.ones_like(fit.knots[1:])
     return Candidate(fit.knots, fit.coefficients, rss, noise, *record)
 
 
@@ -70,7 +68,7 @@ def unfitted(knots: Float[Array, "knots batch"], degree: int, channels: int = 1)
     rows, batch = knots.shape
     zero = jnp.zeros_like(knots[0])
     coefficients = jnp.zeros_like(knots, shape=(rows + degree - 1, channels, batch))
-    record = zero.astype(jnp.int32), zero > 0, zero > 0
+    record = zero.astype(jnp.int32), zero > 0, jnp.ones_like(knots[1:])
     return Candidate(knots, coefficients, zero + jnp.inf, zero, *record)
 
 
@@ -89,53 +87,78 @@ def refine(
 ) -> Candidate:
     """Iterate until each signal has converged or has had its `iterations`.
 
-    Where close knots then make the spline swing, their gaps get a higher penalty and the iterations
-    are repeated, with the whole budget. The result counts those of the last repeat.
+    Where close knots then make the spline swing, their gaps get a higher penalty and a further
+    attempt goes on from there, with the whole budget. The result counts the last one's iterations.
     """
-    if degree == 0 or len(knots) == 2:
-        return candidate(source, lm.init(project(source, knots, degree)))
-    if penalty is None:
-        state = _iterate(source, knots, degree, iterations, None, model, tolerance)
-        return candidate(source, state)
 
-    def repeat(carry: tuple) -> tuple:
-        found, strength, repeats, again = carry
-        budget = jnp.where(again, iterations, 0)
-        state = _iterate(source, found.knots, degree, budget, strength, model, tolerance)
-        blamed = swings.blamed_gaps(source, state.fit, penalty.limits)
-        blamed &= (state.iterations > 0)[None]
-        swinging = jnp.any(blamed, axis=0)
-        found = choose(again, candidate(source, state)._replace(swinging=swinging), found)
-        strength = jnp.where(blamed, _PENALTY_RISE * strength, strength)
-        return found, strength, repeats + 1, swinging & (repeats < penalty.most_repeats)
+    def once_more(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+        return carry[0] + 1, attempt(source, carry[1], iterations, penalty, model, tolerance)
 
-    start = (
-        unfitted(knots, degree, channels_of(source)),
-        jnp.broadcast_to(penalty.strength, knots[1:].shape),
-        jnp.int32(0),
-        jnp.ones_like(iterations, bool),
-    )
-    return lax.while_loop(lambda carry: jnp.any(carry[-1]), repeat, start)[0]
+    def pending(carry: tuple[Array, Progress]) -> Array:
+        return (carry[0] < MOST_ATTEMPTS) & jnp.any(carry[1].pending)
+
+    start = jnp.int32(0), begun(unfitted(knots, degree, channels_of(source)))
+    single = penalty is None or degree == 0 or len(knots) == 2
+    return (once_more(start) if single else lax.while_loop(pending, once_more, start))[1].found
 
 
-def refine_unrolled(
+class Progress(NamedTuple):
+    """The state between two attempts.
+
+    Attributes:
+        blamed: The gaps whose penalty the next attempt raises.
+        pending: The signals that take part in it.
+    """
+
+    found: Candidate
+    blamed: Bool[Array, "intervals batch"]
+    pending: Bool[Array, " batch"]
+
+
+def begun(found: Candidate) -> Progress:
+    """Before the first attempt from this candidate's knots. The batch axes may lie anywhere."""
+    found = found._replace(raised=jnp.ones_like(found.raised))
+    return Progress(found, jnp.zeros_like(found.raised, bool), jnp.ones_like(found.converged))
+
+
+def attempt(
     source: Source,
-    knots: Float[Array, "knots batch"],
-    degree: int,
-    iterations: int,
-    strength: Strength | None,
-    jacobian: Jacobian,
+    progress: Progress,
+    iterations: Int[Array, " batch"],
+    penalty: GapPenalty | None,
+    model: Model,
     tolerance: Float[Array, " batch"] | None,
-) -> Candidate:
-    """Levenberg–Marquardt in a loop of fixed length, which JAX can differentiate in reverse."""
+    unrolled: int | None = None,
+) -> Progress:
+    """One run of the iterations for the pending signals, and the search for swings after it.
 
-    def step(state: lm.State, _: None) -> tuple[lm.State, None]:
-        return lm.step(source, state, jacobian, strength, tolerance), None
+    With `unrolled`, which bounds the iterations, the loop has a fixed length and a reverse mode.
+    """
+    before, pending = progress.found, progress.pending
+    knots, degree = before.knots, len(before.coefficients) - len(before.knots) + 1
+    raised = jnp.where(progress.blamed, _PENALTY_RISE * before.raised, before.raised)
+    blamed = jnp.zeros_like(progress.blamed)
+    if degree == 0 or len(knots) == 2 or unrolled == 0:
+        state = lm.init(project(source, knots, degree))
+    else:
+        strength = None if penalty is None else penalty.strength * raised
+        budget = jnp.where(pending, iterations, 0)
+        state = _iterate(source, knots, degree, budget, strength, model, tolerance, unrolled)
+        if penalty is not None:
+            blamed = swings.blamed_gaps(*lax.stop_gradient((source, state.fit)), penalty.limits)
+            blamed &= (state.iterations > 0)[None]
+    found = choose(pending, candidate(source, state)._replace(raised=raised), before)
+    return Progress(found, blamed, jnp.any(blamed, axis=0))
 
-    state = lm.init(project(source, knots, degree))
-    if degree and len(knots) > 2:
-        state = lax.scan(step, state, length=iterations)[0]
-    return candidate(source, state)
+
+class _Pass(NamedTuple):
+    """The state between two iterations. The `active` signals are about to try the proposal."""
+
+    first: Bool[Array, ""]
+    active: Bool[Array, " batch"]
+    state: lm.State
+    proposal: lm.Proposal
+    idle_steps: Int[Array, " batch"]
 
 
 def _iterate(
@@ -146,37 +169,36 @@ def _iterate(
     strength: Strength | None,
     model: Model,
     tolerance: Float[Array, " batch"] | None,
+    unrolled: int | None,
 ) -> lm.State:
-    """The loop's first pass only fits the starting knots, so that the linear fit compiles once."""
+    """The first pass takes the starting knots for its proposal, so the linear fit compiles once."""
 
-    def unfinished(state: lm.State) -> Array:
-        return ~state.converged & (state.iterations < iterations)
-
-    def one_pass(carry: tuple[Array, lm.State, Array]) -> tuple[Array, lm.State, Array]:
-        first, state, idle_steps = carry
-        active = unfinished(state) & ~first
-
-        def stay() -> lm.Proposal:
-            return lm.Proposal(state.fit.knots, state.fit.rss, state.damping.level)
-
-        def propose() -> lm.Proposal:
-            if model == "newton":
-                assert isinstance(source, Samples)
-                return newton.propose(source, state, active, strength)
-            return lm.propose(source, state, model, strength)
-
-        proposal = lax.cond(first, stay, propose)
-        trial = _project(source, proposal.knots, degree=degree)
-        tried = state, proposal, trial, active, strength
+    def one_pass(now: _Pass) -> _Pass:
+        trial, idle_steps = _project(source, now.proposal.knots, degree=degree), now.idle_steps
+        tried = now.state, now.proposal, trial, now.active, strength
         if model == "newton":
             assert isinstance(source, Samples)
             accept, state, idle_steps = newton.judge(source, *tried, idle_steps)
         else:
             accept, state = lm.judge(source, *tried, tolerance)
-        state = state._replace(fit=choose(accept | first, trial, state.fit))
-        return jnp.bool_(False), state, idle_steps
+        state = state._replace(fit=choose(accept | now.first, trial, state.fit))
+        active = ~state.converged & (state.iterations < iterations)
+
+        def propose() -> lm.Proposal:
+            if model == "newton":
+                assert isinstance(source, Samples)
+                return newton.propose(source, state, active, strength, unrolled is not None)
+            return lm.propose(source, state, model, strength)
+
+        proposal = propose() if unrolled else lax.cond(active.any(), propose, lambda: now.proposal)
+        return _Pass(jnp.bool_(False), active, state, proposal, idle_steps)
 
     shapes = _project.eval_shape(source, knots, degree=degree)
     blank = jax.tree.map(lambda a: jnp.zeros_like(knots, a.dtype, a.shape), shapes)
-    start = jnp.bool_(True), lm.init(blank._replace(knots=knots)), jnp.zeros_like(iterations)
-    return lax.while_loop(lambda c: c[0] | jnp.any(unfinished(c[1])), one_pass, start)[1]
+    state, zeros = lm.init(blank._replace(knots=knots)), jnp.zeros_like(iterations)
+    proposal = lm.Proposal(knots, blank.rss, state.damping.level)
+    start = _Pass(jnp.bool_(True), zeros > 0, state, proposal, zeros)
+    if unrolled is None:
+        return lax.while_loop(lambda now: now.first | now.active.any(), one_pass, start).state
+    step = jax.checkpoint(lambda now, _: (one_pass(now), None), prevent_cse=False)
+    return lax.scan(step, start, length=unrolled + 1)[0].state

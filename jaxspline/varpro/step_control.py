@@ -8,7 +8,6 @@ records. They decide how fast the error falls, and not what counts as a minimum.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxspline.splines.arrays import materialise, pad_rows, prefix_sums, reciprocal, running
@@ -62,7 +61,7 @@ def minimum_gap(
         steps = jnp.diff(x, axis=0)
         spacing = jnp.min(jnp.where(steps > 0, steps, 1), axis=0)
     eps = float(jnp.finfo(knots.dtype).eps)
-    return lax.stop_gradient(jnp.maximum(spacing / 1000, 4 * eps * knots[-1]))
+    return jnp.maximum(spacing / 1000, 4 * eps * knots[-1])
 
 
 def damping_matrix(

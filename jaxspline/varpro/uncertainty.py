@@ -37,8 +37,10 @@ def variances(
     """Of the knots, the coefficients and the spline at `points`. Only `free` knots were fitted."""
     basis, channels, batch = fit.coefficients.shape
     # G = LDLᵀ, so the columns of L⁻ᵀ D^-½ are a root of its inverse.
-    pivots = jnp.sqrt(fit.factor[:, :1]) * jnp.eye(basis, dtype=fit.rss.dtype)[..., None]
-    root = banded.substitute_back(fit.factor, pivots, fit.degree).swapaxes(0, 1)
+    # It is factored anew, since the fit's own factor has no derivative.
+    upper = banded.eliminate(pad_rows(fit.gram, 0, fit.degree), fit.degree)[:basis]
+    pivots = jnp.sqrt(upper[:, :1]) * jnp.eye(basis, dtype=fit.rss.dtype)[..., None]
+    root = banded.substitute_back(upper, pivots, fit.degree).swapaxes(0, 1)
     growths = jnp.broadcast_to(root[:, :, None], (basis, basis, channels, batch))
     moves = jnp.zeros_like(fit.knots, shape=(basis, *fit.knots.shape))
     unknown = jnp.zeros_like(free)

@@ -95,7 +95,8 @@ def test_it_traces_with_gradients():
     def error(y, prdn):
         return js.fit_auto(y, 4, prdn=prdn, degree=1).rss
 
-    assert jax.eval_shape(jax.grad(error), X, 5.0).shape == X.shape
+    with pytest.warns(RuntimeWarning, match="may not have reached"):
+        assert jax.eval_shape(jax.grad(error), X, 5.0).shape == X.shape
 
 
 @pytest.mark.parametrize(

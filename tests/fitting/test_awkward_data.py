@@ -43,8 +43,33 @@ def test_repeated_and_unsorted_x_get_the_fit_of_all_samples():
     many = js.fit_many([y, Y[::-1]], 3, x=[x, U[::-1]], degree=1, iterations=10)
     alone = line(y, x=x), line(Y, x=U, weights=np.ones(N))
     assert_allclose(many.rss, [each.rss for each in alone], rtol=1e-9)
-    with pytest.raises(js.InputError, match="sort the samples first"):
-        jax.jit(lambda y: line(y, x=x))(y)
+    traced = jax.jit(lambda y, x, weights: line(y, x=x, weights=weights))
+    assert_allclose(traced(y, x, weights).spline.knots, fit.spline.knots, rtol=1e-9)
+    assert_allclose(traced(y, x, weights).rss, fit.rss, rtol=1e-9)
+    assert traced(y, np.where(x == x[3], np.nan, x), weights).status == js.Status.UNSORTED
+
+
+@pytest.mark.usefixtures("x64")
+def test_masked_samples_are_ignored():
+    hidden = np.arange(N) % 7 == 3
+    expected = line(Y, x=U, weights=1.0 * ~hidden)
+
+    def masked(values):
+        return np.ma.array(np.where(hidden, 1e9, values), mask=hidden)
+
+    for fit in (
+        line(masked(Y), x=U),
+        line(Y, x=U, weights=masked(np.ones(N))),
+        js.fit_many([masked(Y)], 3, x=[U], degree=1, iterations=10),
+    ):
+        assert_allclose(np.ravel(fit.spline.knots), expected.spline.knots, rtol=1e-9)
+        assert_allclose(fit.rss, expected.rss, rtol=1e-9)
+    # A sample without an x is absent, and so does not count towards the gaps between knots.
+    absent = line(Y[~hidden], x=U[~hidden])
+    for fit in line(Y, x=masked(U)), js.fit_many([Y], 3, x=[masked(U)], degree=1, iterations=10):
+        assert_allclose(fit.rss, absent.rss, rtol=1e-9)
+    steps = masked(np.repeat([0.0, 3.0], [N - 20, 20]))
+    assert js.predict_knots(steps, 3)[1] == N - 20
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxspline as js
-from jaxspline.fitting import batching, checks, pipeline
+from jaxspline.fitting import direct, pipeline
+from jaxspline.fitting.signals import from_arrays, from_lists
 from tests.oracles import beat, lsq_rss
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 @pytest.fixture
 def no_new_search():
     js.fit(beat(120), 9)
-    program = batching._program(pipeline.search, "cheap", one_kernel=True)
+    program = direct._program(pipeline.search, "cheap", one_kernel=True)
     before = set(program._executables)
     yield
     assert set(program._executables) == before
@@ -42,7 +43,11 @@ def test_an_evenly_spaced_x_only_changes_the_units():
 def test_x_is_even_only_if_every_signals_is():
     grid, lengths = np.arange(50) / 7, np.array([50, 50])
     nudged = grid + 1e-7 * (np.arange(50) == 48)
-    assert checks.evenly_spaced(np.stack([grid, 2 * grid]), lengths)
-    assert not checks.evenly_spaced(np.stack([grid, nudged]), lengths)
-    assert not checks.evenly_spaced([grid, nudged], lengths)
-    assert checks.evenly_spaced(np.stack([grid, nudged]), np.array([50, 48]))
+
+    def spacing(*rows, lengths=lengths):
+        return from_arrays(np.ones((2, 50)), np.stack(rows), None, lengths).traits.spacing
+
+    assert spacing(grid, 2 * grid) == spacing(grid, nudged, lengths=np.array([50, 48])) == "even"
+    assert spacing(grid, nudged) == "increasing"
+    assert spacing(grid, grid[::-1]) == spacing(grid, grid.round()) == "any"
+    assert from_lists([grid, grid], [grid, nudged], None, None).traits.spacing == "increasing"

@@ -1,4 +1,4 @@
-"""The planner of shapes. Nothing here compiles."""
+"""The planner of buckets. Nothing here compiles."""
 
 from types import SimpleNamespace
 
@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxspline.errors import InputError
-from jaxspline.fitting import chunks
+from jaxspline.fitting import chunks, options
+from jaxspline.fitting.problem import Signals, Traits
 from jaxspline.splines.prefix import table_rows
 
 BEATS = np.random.default_rng(0).integers(150, 500, 2000)
@@ -21,87 +22,73 @@ def unpinned():
         yield
 
 
-def new_job(n_knots=25, degree=3, channels=1, local=True, summed=True):
-    """A job of a kind that the process has not seen."""
-    return chunks.Job(object(), n_knots, degree, channels, local, summed)
+def plan(lengths, n_knots=25, degree=3, init="prune", dtype=np.float64, thorough=False):
+    lengths, traits = np.asarray(lengths, np.int32), Traits(np.dtype(dtype), "even", False)
+    signals = Signals([], lengths, traits)
+    if thorough:
+        return chunks.plan(*options.global_search(signals, n_knots, degree, 8, 10, None)[:2])
+    rest = 2, 4, "kaufman", *[None] * 5
+    return chunks.plan(*options.local_search(signals, n_knots, degree, init, *rest)[:2])
 
 
-def shapes(job, lengths):
-    return {chunk.shape for chunk in chunks.plan(job, np.asarray(lengths), 4)}
+def search_of(bucket):
+    return bucket._replace(length=None)
 
 
-def search_of(shape):
-    return shape.search_size, shape.search_effort, shape.n_knots, shape.table_size
+GROUP = st.tuples(st.integers(0, 18), st.sampled_from([1, 9, 130, 5000, 17_000]))
+TYPES = st.sampled_from([np.float32, np.float64])
 
 
-SIZES = st.integers(2, 300), st.integers(0, 5), st.integers(1, 12)
-GROUP = st.tuples(st.integers(0, 18), st.sampled_from([1, 9, 130, 5000]))
-
-
-@given(
-    st.builds(new_job, *SIZES, st.booleans(), st.booleans()),
-    st.lists(st.lists(GROUP, max_size=3), max_size=3),
-)
-def test_each_signal_gets_one_place_that_holds_it(job, calls):
+@given(st.lists(GROUP, max_size=3), st.integers(2, 300), st.integers(0, 5), TYPES, st.booleans())
+def test_each_signal_gets_one_place_that_holds_it(groups, n_knots, degree, dtype, thorough):
     random = np.random.default_rng(0)
-    for groups in calls:
-        parts = [2**power + random.integers(-1, 2, count) for power, count in groups]
-        lengths = np.concatenate([np.zeros(0, int), *parts])
-        plan = chunks.plan(job, lengths, 4)
-        placed = np.concatenate([lengths[:0], *(chunk.members for chunk in plan)])
-        np.testing.assert_array_equal(np.sort(placed), np.arange(len(lengths)))
-        for members, shape, *_ in plan:
-            assert len(members) <= shape.size <= shape.search_size
-            assert shape.length >= max(lengths[members].max(), shape.n_knots + job.degree - 1)
-            assert shape.n_knots == job.n_knots or (job.local and shape.n_knots > job.n_knots)
-            if shape.table_size:
-                assert shape.size * table_rows(shape.length, job.degree) <= shape.table_size
+    parts = [2**power + random.integers(-1, 2, count) for power, count in groups]
+    lengths = np.concatenate([np.zeros(0, int), *parts])
+    buckets = plan(lengths, n_knots, degree, dtype=dtype, thorough=thorough)
+    placed = np.concatenate([lengths[:0], *buckets.values()])
+    np.testing.assert_array_equal(np.sort(placed), np.arange(len(lengths)))
+    for bucket, members in buckets.items():
+        assert bucket.length >= max(lengths[members].max(), bucket.rows + degree - 1)
+        assert bucket.rows == n_knots or (not thorough and bucket.rows > n_knots)
+        if bucket.table:
+            assert bucket.size * table_rows(bucket.length, degree) <= bucket.table
 
 
-def test_small_jobs_share_one_cheap_shape():
-    (first,) = shapes(new_job(9), [120] * 8)
-    assert first.effort == first.search_effort == "cheap"
+def test_small_jobs_share_one_cheap_bucket():
+    (first,) = plan([120] * 8, 9)
+    assert first.effort == "cheap"
     for n_knots, lengths in (9, [120]), (9, [120] * 500), (9, [30, 500]), (12, [120] * 8):
-        assert shapes(new_job(n_knots), lengths) == {first}
-    for length in 1000, 5000, 40_000:
-        assert {search_of(shape) for shape in shapes(new_job(9), [length])} == {search_of(first)}
+        assert set(plan(lengths, n_knots)) == {first}
+    for length in 1000, 5000:
+        assert set(map(search_of, plan([length], 9))) == {search_of(first)}
 
 
-def test_repeated_work_earns_optimised_code_and_keeps_it():
-    job = new_job()
-    efforts = [shapes(job, BEATS[:200]).pop().effort for _ in range(20)]
-    assert efforts[0] == "cheap"
-    assert efforts[-1] == "full"
-    assert efforts == sorted(efforts)
-
-
-def test_a_large_job_is_optimised_at_once_and_lends_its_programs():
-    job = new_job()
-    (large,) = shapes(job, BEATS)
-    assert (large.effort, large.size, large.n_knots) == ("full", 120, 25)
-    assert shapes(job, BEATS[:3]) == shapes(job, BEATS // 2) == {large}
+def test_much_work_is_optimised_and_changes_no_later_plan():
+    before = set(plan(BEATS[:200]))
+    (large,) = plan(BEATS)
+    assert (large.effort, large.size, large.rows) == ("full", 120, 25)
+    assert all(set(plan(BEATS[:200])) == before for _ in range(50))
+    assert {bucket.effort for bucket in before} == {"cheap"}
     for outlier in 600, 3000, 36_008:
-        (other,) = shapes(new_job(), [*BEATS, outlier]) - {large}
-        assert (other.effort, search_of(other)) == ("cheap", search_of(large))
+        (other,) = set(plan([*BEATS, outlier])) - {large}
+        assert other.effort == "cheap"
 
 
-def test_a_short_list_runs_in_the_shape_of_its_outlier():
-    assert len(shapes(new_job(), [*BEATS[:30], 3000])) == 1
+def test_a_short_list_runs_in_the_bucket_of_its_outlier():
+    assert len(plan([*BEATS[:10], 3000])) == 1
 
 
-def test_a_pinned_effort_ignores_the_history(monkeypatch):
-    job = new_job()
-    (cheap,) = shapes(job, BEATS[:3])
-    shapes(job, BEATS)
+def test_a_pinned_effort_holds_for_any_size(monkeypatch):
+    (cheap,) = plan(BEATS[:3])
     with chunks.pinned("cheap"):
-        assert shapes(job, BEATS) == {cheap}
+        assert set(plan(BEATS)) == {cheap}
     with chunks.pinned("full", 1024):
-        assert shapes(job, BEATS) == shapes(job, [40])
+        assert set(plan(np.tile(BEATS, 10))) == set(plan([40]))
     monkeypatch.setenv("JAXSPLINE_EFFORT", "full")
-    assert shapes(job, BEATS[:3]).pop().effort == "full"
+    assert {bucket.effort for bucket in plan(BEATS[:3])} == {"full"}
     monkeypatch.setenv("JAXSPLINE_EFFORT", "hard")
     with pytest.raises(InputError, match="JAXSPLINE_EFFORT must be"):
-        shapes(job, BEATS)
+        plan(BEATS)
 
 
 def test_chunks_follow_an_accelerators_memory(monkeypatch):
@@ -109,17 +96,27 @@ def test_chunks_follow_an_accelerators_memory(monkeypatch):
         memory = {"bytes_limit": gibibytes << 30}
         card = SimpleNamespace(platform="gpu", memory_stats=lambda: memory)
         monkeypatch.setattr(chunks, "devices", lambda: [card])
-        return shapes(new_job(), [1024] * signals).pop().size
+        (bucket,) = plan([1024] * signals)
+        return bucket.size
 
     assert 120 * 16 < size_on_a_card(4, 10**5) == size_on_a_card(16, 10**5) / 4
     assert size_on_a_card(16, 1) == 1
 
 
+@given(st.integers(1, 10**6), st.integers(10, 10**6), st.sampled_from(["cpu", "gpu"]))
+def test_a_traced_batch_is_cut_into_chunks_with_few_spare_places(count, length, platform):
+    footprint = chunks.Footprint(length, 1, 9)
+    size, most = footprint.chunk_size(platform, count), footprint.most(platform)
+    assert size <= most
+    assert -(-count // size) == -(-count // most)
+    assert -count % size < 8 * -(-count // size)
+
+
 def test_knot_reduction_pads_a_long_signal_little_and_gives_it_no_idle_company():
     lengths = np.concatenate([BEATS, [600, 3000, 7000, 36_000]])
-    planned = chunks.plan(new_job()._replace(reduces=True), lengths, 0)
-    long = [chunk for chunk in planned if lengths[chunk.members].max() > 2048]
+    planned = plan(lengths, init="reduction")
+    long = {bucket: m for bucket, m in planned.items() if lengths[m].max() > 2048}
     assert len(long) == 3
-    for chunk in long:
-        assert chunk.shape.size == chunk.shape.search_size == 1
-        assert chunk.shape.length < 1.5 * lengths[chunk.members[0]]
+    for bucket, members in long.items():
+        assert bucket.size == 1
+        assert bucket.length < 1.5 * lengths[members[0]]

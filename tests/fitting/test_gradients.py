@@ -49,6 +49,7 @@ def implicit(point, iterations, start):
 
     def fit(point):
         options = {"x": X, "lengths": LENGTHS, "init": start, "iterations": iterations}
+        options["gradient"] = "implicit"
         return outputs(js.fit(point[0], 5, weights=point[1], **options))
 
     value, linear = jax.linearize(fit, point)
@@ -88,17 +89,74 @@ def test_reverse_mode_is_the_transpose_and_ignores_padding_and_bad_signals():
     assert not np.any(gradient[:, np.isnan(Y)])
 
 
-def test_unrolled_gradient_is_exact_before_convergence():
-    y, direction = Y[0], DIRECTION[0, 0]
+def assert_gradient_is_right(function, point, step=1e-6, rtol=1e-5):
+    """By each array of `point`, against differences of the undifferentiated function."""
+    random = np.random.default_rng(0)
+    value, gradient = jax.jit(jax.value_and_grad(function))(point)
+    np.testing.assert_allclose(value, function(point), rtol=1e-8)
+    for name, values in point.items():
+        direction = random.normal(size=np.shape(values))
+        above, below = (function(point | {name: values + s * direction}) for s in (step, -step))
+        assert abs(above - below) > 1e-3 * step, name
+        slope = np.sum(gradient[name] * direction)
+        np.testing.assert_allclose(slope, (above - below) / (2 * step), rtol=rtol, err_msg=name)
 
-    @jax.jit
-    @jax.value_and_grad
-    def total(y):
-        fit = js.fit(y, 4, degree=1, init=[10.3, 44.6], iterations=2, gradient="unrolled")
-        return sum(part.sum() for part in outputs(fit))
 
-    estimate = differences(lambda y: total(y)[0], y, direction)
-    np.testing.assert_allclose(total(y)[1] @ direction, estimate, rtol=1e-6)
+def total(fit):
+    return sum(part.sum() for part in outputs(fit))
+
+
+def test_the_default_differentiates_its_steps_and_their_repeats_near_a_swing():
+    y = np.sin(np.arange(60) / 9) + np.random.default_rng(0).standard_t(2, (24, 60)) / 9
+    raised = js.fit(y, 9).rss != js.fit(y, 9, gap_penalty=0.0005).rss
+    assert 0 < raised.sum() < len(y)
+    assert_gradient_is_right(lambda p: total(js.fit(p["y"], 9)), {"y": y}, 1e-7, 1e-4)
+
+
+@pytest.mark.parametrize("iterations", [2, 11, 200], ids=["descent", "newton", "minimum"])
+def test_every_array_has_its_derivative(iterations):
+    point = {"y": Y[0], "x": X[::-1], "weights": POINT[1, 0], "gap_penalty": 0.1, "last": 0.9}
+    start = {"init": np.array([2.2, 4.9])}
+
+    def function(p):
+        arrays = {name: values for name, values in (start | p).items() if name != "last"}
+        fit = js.fit(n_knots=4, degree=1, iterations=iterations, ends=(None, p["last"]), **arrays)
+        return total(fit)
+
+    assert_gradient_is_right(function, point | start if iterations == 2 else point)
+
+
+def test_predicted_knots_follow_x_even_where_it_is_tied():
+    def function(p):
+        x = jnp.maximum(p["x"], 2.5)
+        return (
+            total(js.fit(Y[0], 5, x=x, degree=0, init="foba")) + js.predict_knots(Y[0], 5, x=x)[2]
+        )
+
+    assert_gradient_is_right(function, {"x": X})
+
+
+@pytest.mark.parametrize("iterations", [1, 200])
+def test_second_derivatives(iterations):
+    knot = jax.grad(
+        lambda y: js.fit(y, 3, degree=1, init=[30.3], iterations=iterations).spline.knots[1]
+    )
+    along = jax.jit(lambda y: jax.jvp(knot, (y,), (DIRECTION[0, 0],)))
+    y = np.abs(X - 3.4) + Y[0] - SHAPES[0]
+    estimate = differences(lambda y: along(y)[0], y, DIRECTION[0, 0])
+    assert relative_error(along(y)[1], estimate) < 1e-5
+
+
+def test_standard_errors_have_derivatives():
+    y = np.abs(X - 3.4) + Y[0] - SHAPES[0]
+    fit = js.fit(y, 3, degree=1, iterations=20)
+
+    def function(p):
+        knots = fit.spline.knots.at[1].set(p["knot"])
+        moved = fit._replace(spline=js.Spline(knots, fit.spline.coefficients))
+        return sum(each.sum() for each in js.standard_errors(moved, p["y"], gap_penalty=0.0005))
+
+    assert_gradient_is_right(function, {"y": y, "knot": fit.spline.knots[1]})
 
 
 def test_shared_knots_minimise_the_sum_and_have_derivatives():
@@ -122,8 +180,10 @@ def test_shared_knots_minimise_the_sum_and_have_derivatives():
 
 
 def test_what_has_no_derivative_is_refused():
-    with pytest.raises(js.InputError, match="no derivative by x"):
-        jax.eval_shape(jax.grad(lambda x: js.fit(Y[0], 2, x=x, degree=0).rss), X)
+    with pytest.raises(js.InputError, match="foba_errors has no derivative"):
+        jax.grad(lambda y: js.foba_errors(y, 4).sum())(Y[0])
+    with pytest.warns(RuntimeWarning, match="Make `iterations` static"):
+        jax.eval_shape(jax.grad(lambda y, n: js.fit(y, 5, iterations=n).rss), Y[0], 3)
     with pytest.raises(js.InputError, match="'implicit' or 'unrolled'"):
         js.fit(Y[0], 5, gradient="exact")
     with pytest.raises(js.InputError, match="static"):

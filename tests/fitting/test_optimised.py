@@ -1,7 +1,5 @@
 """The kernels as they are shipped. The other tests tell the compiler to skip its optimisations."""
 
-from collections import defaultdict
-
 import jax
 import numpy as np
 import pytest
@@ -9,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxspline as js
 from jaxspline import Status
-from jaxspline.fitting import batching, chunks
+from jaxspline.fitting import chunks, direct
 from tests.oracles import beat, lsq_rss, uneven
 
 KNOTS = 12
@@ -21,8 +19,7 @@ def optimising():
     """Programs that were compiled without optimisations are forgotten."""
     before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
-    batching._program.cache_clear()
-    batching._stages.cache_clear()
+    direct._program.cache_clear()
     with jax.enable_x64(True):
         yield
     jax.config.update("jax_disable_most_optimizations", before)
@@ -38,33 +35,42 @@ def assert_as_scipy_and_cheap_code(fit, signals, **options):
 
 def test_a_large_batch_with_troubled_signals_and_an_outlier(monkeypatch):
     monkeypatch.delenv("JAXSPLINE_EFFORT", raising=False)
-    monkeypatch.setattr(chunks, "_USED", defaultdict(list))
-    monkeypatch.setattr(chunks, "_LOST", defaultdict(float))
+    plan, buckets = chunks.plan, []
+    monkeypatch.setattr(chunks, "plan", lambda *a: buckets.extend(plan(*a)) or plan(*a))
+    before = js.fit_many(BEATS, KNOTS)
     signals = [*BEATS, beat(700)]
     spoilt = [np.where(np.arange(99) == place, np.nan, beat(99)) for place in (0, 50, 98)]
     troubled = [*spoilt, beat(99) * np.inf, np.full(99, 2.5), beat(99)[:5]]
     fit = js.fit_many(signals + troubled + BEATS * 120, KNOTS)
-    (ran,) = chunks._USED.values()
-    assert {(shape.effort, shape.search_effort) for shape in ran} == {
-        ("full", "full"),
-        ("cheap", "full"),
-    }
+    assert {bucket.effort for bucket in buckets} == {"full", "cheap"}
+    # A result depends on the call alone, whatever ran in between.
+    assert_array_equal(js.fit_many(BEATS, KNOTS).spline.knots, before.spline.knots)
     statuses = [Status.NOT_FINITE] * 4 + [Status.FLAT, Status.TOO_SHORT]
     assert_array_equal(fit.status[len(signals) :][: len(troubled)], statuses)
     assert_as_scipy_and_cheap_code(fit, signals)
 
 
-def test_signals_that_swing_are_fitted_again_together(monkeypatch):
-    random, regrouped, again = np.random.default_rng(0), chunks.regrouped, []
-    monkeypatch.setattr(chunks, "regrouped", lambda *a: again.extend(regrouped(*a)) or again)
-    signals = np.sin(np.arange(60) / 9) + random.standard_t(2, (700, 60)) / 9
-    with chunks.pinned("full", 512):
-        fit = js.fit_many(signals, KNOTS)
-        members = again[0].members
-        again.clear()
-        alone = js.fit_many(signals[members], KNOTS)
-    assert not again
-    assert_allclose(np.asarray(fit.rss)[members], alone.rss, rtol=1e-9)
+@pytest.mark.filterwarnings("ignore:.*between samples")
+def test_a_signal_that_swings_leaves_the_others_of_its_chunk_untouched():
+    signals = np.sin(np.arange(400) / 60) + np.random.default_rng(0).standard_t(2, (120, 400)) / 9
+    with chunks.pinned("full"):
+        fixed = js.fit(signals, KNOTS, gap_penalty=0.0005).rss
+        together = js.fit(signals, KNOTS).rss
+        swung = ~np.isclose(together, fixed, rtol=1e-9)
+        calm = js.fit(np.where(swung[:, None], signals[~swung][:1], signals), KNOTS).rss
+    assert 0 < swung.sum() < 60
+    assert_array_equal(calm[~swung], together[~swung])
+
+
+def test_a_traced_fit_and_its_gradient_as_they_are_shipped():
+    y = np.stack([beat(100, seed) for seed in range(130)])
+    direction = np.random.default_rng(0).normal(size=y.shape)
+    each = jax.vmap(jax.value_and_grad(lambda y: js.fit(y, 5, degree=1, init="foba").rss))
+    (rss, slope), (above, _), (below, _) = map(
+        jax.jit(each), (y, y + 1e-7 * direction, y - 1e-7 * direction)
+    )
+    assert_allclose(rss, js.fit(y, 5, degree=1, init="foba").rss, rtol=1e-8)
+    assert_allclose(np.sum(slope * direction, axis=1), (above - below) / 2e-7, rtol=1e-4, atol=1e-7)
 
 
 def test_the_papers_method_on_uneven_x():

@@ -8,7 +8,7 @@ import sys
 
 from beartype import BeartypeConf, beartype
 
-CHECKED = "splines", "knots", "varpro", "fitting", "inference"
+CHECKED = "splines", "knots", "varpro", "fitting"
 
 
 def checker(function):
@@ -43,6 +43,7 @@ def trace_everything():
         fit = js.fit(y, 9)
         return (
             jax.grad(lambda y: js.fit(y, 9, iterations=70).rss.sum())(y),
+            jax.grad(lambda x: js.fit(y, 9, x=x, iterations=12).rss.sum())(x),
             js.fit(jnp.tile(y, 12), 9, init="foba", norm=1, jacobian="full"),
             js.fit(y, 9, init="reduction", tolerance=0.1, **uneven),
             js.fit(y, 9, init=knots, optimizer=optax.sgd(0.1)),
@@ -57,7 +58,7 @@ def trace_everything():
             fit.spline.derivative().antiderivative()(x),
         )
 
-    jax.eval_shape(everything, jnp.zeros((13, 50)))
+    jax.jit(everything).lower(jnp.zeros((13, 50)))
 
 
 def test_arrays_have_the_shapes_that_their_annotations_give():

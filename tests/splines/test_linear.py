@@ -4,10 +4,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import BSpline
 
+from jaxspline import reference
 from jaxspline.splines import banded
 from jaxspline.splines.linear import project
 from jaxspline.splines.prefix import accumulate, prefix_limit
-from jaxspline.varpro import dense
 from tests.oracles import beat, jittered_knots, lsq_rss, lsq_spline, one_signal, uneven
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -64,7 +64,7 @@ def test_the_dense_design_matrix_is_scipys(degree):
     x, knots = uneven(40), jittered_knots(39, 6)
     theirs = BSpline.design_matrix(x, np.pad(knots, degree, mode="edge"), degree).toarray()
     assert_allclose(
-        jax.jit(dense.design_matrix, static_argnums=2)(knots, x, degree), theirs, 0, 1e-14
+        jax.jit(reference.design_matrix, static_argnums=2)(knots, x, degree), theirs, 0, 1e-14
     )
 
 

@@ -4,8 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxspline as js
+from jaxspline import reference
 from jaxspline.splines.linear import project
-from jaxspline.varpro import dense, normal
+from jaxspline.varpro import normal, step_control
 from jaxspline.varpro.derivatives import linearise
 from tests.oracles import beat, jittered_knots, lsq_rss, lsq_spline, one_signal, uneven
 
@@ -39,7 +40,7 @@ def test_both_jacobians_and_their_steps_agree_with_scipy(degree):
     def ours(samples, knots):
         fit = project(samples, knots[:, None], degree)
         slopes = linearise(fit)
-        terms = dense.jacobian_terms(knots, x, dense.solve(knots, x, y, degree), degree)
+        terms = reference.jacobian_terms(knots, y, degree)
         system = fit, slopes, damping[..., None], slopes.descent
         steps = [normal.solve(*system, model) for model in ("kaufman", "full")]
         return terms, steps, normal.matrix_of(fit, slopes, "full")
@@ -64,16 +65,42 @@ def test_the_solve_for_shared_knots_agrees_with_numpy(rows):
     assert_allclose(solved.T, np.linalg.solve(root @ root.mT, side)[..., 0], atol=1e-13)
 
 
+def dense_steps(knots, y, degree, jacobian):
+    """Four of the engine's steps, with all their linear algebra done by the reference."""
+    x = np.arange(float(len(y)))
+
+    @jax.jit
+    def step(knots, damping):
+        kaufman, rest = reference.jacobian_terms(knots[:, 0], y, degree)
+        slopes = kaufman + rest if jacobian == "full" else kaufman
+        rss = reference.loss(knots[:, 0], y, degree)[None]
+        descent = -reference.gradient(knots[:, 0], y, degree)[:, None] / 2
+        least_gap = step_control.minimum_gap(knots, x[:, None])
+        band = step_control.damping_matrix(knots, rss, descent, damping, least_gap)
+        move = jax.numpy.linalg.solve(slopes.T @ slopes + normal.symmetric(band)[..., 0], descent)
+        expected = step_control.expected_gain(move, descent, band)
+        move = step_control.relaxed(knots, move, damping, expected / rss)
+        moved = step_control.moved_in_order(knots, move, least_gap)
+        gain = rss - reference.loss(moved[:, 0], y, degree)
+        damping = step_control.next_damping(
+            damping, (moved - knots)[1:-1], gain > 0, gain, expected
+        )
+        return jax.numpy.where(gain[0] > 0, moved, knots), damping
+
+    state = knots[:, None], step_control.initial_damping(knots[:, None])
+    for _ in range(4):
+        state = step(*state)
+    return np.asarray(state[0][:, 0])
+
+
 @pytest.mark.parametrize(
     ("length", "degree", "jacobian"), [(300, 3, "full"), (100_000, 5, "kaufman")]
 )
 def test_the_fast_path_follows_the_dense_reference(length, degree, jacobian):
     y, x, start = beat(length), np.arange(float(length)), jittered_knots(length - 1, 8)
     fit = js.fit(y, 8, degree=degree, init=start, jacobian=jacobian)
-    knots, solution = jax.jit(dense.minimise, static_argnums=(3, 4, 5))(
-        start, x, y, degree, 4, jacobian
-    )
+    knots = dense_steps(start, y, degree, jacobian)
     assert fit.rss < 0.8 * lsq_rss(x, y, start, degree)
     assert_allclose(fit.spline.knots, knots, rtol=1e-6)
-    assert_allclose(fit.spline.coefficients, solution.coefficients, atol=1e-5)
-    assert_allclose(fit.rss, np.sum(solution.residual**2), rtol=1e-7)
+    assert_allclose(fit.spline.coefficients, lsq_spline(x, y, knots, degree).c, atol=1e-5)
+    assert_allclose(fit.rss, lsq_rss(x, y, knots, degree), rtol=1e-7)

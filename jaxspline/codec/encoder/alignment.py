@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxspline.codec.bitstream import rhythm, templates
 from jaxspline.codec.bitstream.beats import PHASES
 from jaxspline.codec.encoder.batching import over_rows
-from jaxspline.compiling import program
+from jaxspline.compiling.programs import program
 
 Leads = Float[np.ndarray, "leads samples"]
 Places = Int[np.ndarray, " beats"]

@@ -12,7 +12,7 @@ Rows = Shaped[np.ndarray, "rows ..."]
 
 # A processor gains nothing from more rows than fill its cache, and so has one program for all jobs.
 # An accelerator also takes these multiples, where the job fills them at least half.
-_ACCELERATOR_MULTIPLES = 256, 16
+ACCELERATOR_MULTIPLES = 256, 16
 
 
 def over_rows(kernel: Callable, chunk: int, jobs: Sequence[Sequence[Rows]]) -> list[Rows]:
@@ -24,7 +24,7 @@ def over_rows(kernel: Callable, chunk: int, jobs: Sequence[Sequence[Rows]]) -> l
         return []
     counts = [len(job[0]) for job in jobs]
     if devices()[0].platform != "cpu":
-        chunk *= next((k for k in _ACCELERATOR_MULTIPLES if 2 * sum(counts) >= k * chunk), 1)
+        chunk *= next((k for k in ACCELERATOR_MULTIPLES if 2 * sum(counts) >= k * chunk), 1)
     joined = [
         np.concatenate(
             [*parts, np.zeros((-sum(counts) % chunk, *parts[0].shape[1:]), parts[0].dtype)]

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from jaxspline.codec.encoder.batching import frames_of, over_rows
-from jaxspline.compiling import program
+from jaxspline.compiling.programs import program
 
 Leads = Float[np.ndarray, "leads samples"]
 Peaks = Int[np.ndarray, " beats"]

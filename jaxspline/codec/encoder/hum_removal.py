@@ -14,7 +14,7 @@ from jaxspline.codec.bitstream.series import Spectra
 from jaxspline.codec.encoder import spectra
 from jaxspline.codec.encoder.batching import over_rows
 from jaxspline.codec.encoder.costs import PRICE, WATER
-from jaxspline.compiling import program
+from jaxspline.compiling.programs import program
 
 Leads = Float[np.ndarray, "leads samples"]
 Steps = Float[np.ndarray, " leads"]

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxspline.codec.encoder.batching import over_rows
-from jaxspline.compiling import program
+from jaxspline.compiling.programs import program
 
 Points = Float[np.ndarray, "beats dimensions"]
 

@@ -12,7 +12,7 @@ from jaxspline.codec.bitstream import layout, payload, sequences
 from jaxspline.codec.encoder import batching, corrections, detection, groups, scheduling, subspace
 from jaxspline.codec.encoder.pipeline import encode
 from jaxspline.codec.target import Target
-from jaxspline.compiling import Program
+from jaxspline.compiling.programs import Program
 from tests.codec.encoder.signals import ECTOPIC, NORMAL, ecg, lead, restore, used
 
 MIXED = [

@@ -1,7 +1,6 @@
 """What the Hessian at a fit's knots tells: `standard_errors` and `derivatives_valid`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxspline.compiling import program
+from jaxspline.compiling.programs import program
+from jaxspline.compiling.tracing import eagerly, exportable, is_traced
 from jaxspline.errors import InputError
-from jaxspline.fitting import batching, checks
+from jaxspline.fitting import checks
+from jaxspline.fitting.problem import Signals
 from jaxspline.fitting.result import Fit
-from jaxspline.fitting.scaling import Scaling, Signals, normalise
-from jaxspline.splines.arrays import reciprocal
+from jaxspline.fitting.scaling import Scaling, normalise
+from jaxspline.fitting.signals import from_arrays, padded
+from jaxspline.fitting.traced import on_device, per_signal
+from jaxspline.splines.arrays import reciprocal, row_numbers, square_root
 from jaxspline.splines.linear import Projection, project
 from jaxspline.splines.samples import Samples
 from jaxspline.varpro import implicit, penalty, uncertainty
@@ -23,6 +26,7 @@ from jaxspline.varpro import implicit, penalty, uncertainty
 _CLOSE = 1e-4
 
 
+@exportable
 class StandardErrors(NamedTuple):
     """The estimated standard deviations of a fit's results; NaN where the fit is not `ok`.
 
@@ -80,14 +84,13 @@ def standard_errors(
         >>> bool(abs(fit.spline.knots[1] - 40.5) < 3 * errors.knots[1] < 1)
         True
     """
-    y, x, weights, lengths = _as_arrays(y, x, weights, lengths)
-    signals, extras, batch = _problem(fit, y, x, weights, lengths, gap_penalty, ends, shared)
+    signals, fitted = _checked(fit, y, x, weights, lengths, gap_penalty, ends, shared, at)
     if at is None:
-        at = np.arange(np.shape(y)[-1]) if x is None else x
+        at = np.arange(signals.y.shape[-1]) if signals.x is None else signals.x
     points = checks.positions(at, "at")
-    width = points.shape[-1] if points.ndim else 1
-    each = checks.per_signal(points.reshape(*points.shape[:-1], width), "at", batch, width)
-    result = _run(_standard_errors, fit, signals, extras._replace(points=each.astype(float)))
+    row = points if points.ndim else points[None]
+    each = checks.per_signal(row, "at", signals.lengths.shape, row.shape[-1])
+    result = _run(_standard_errors, fit, signals, fitted._replace(points=each))
     return result if points.ndim else result._replace(curve=result.curve[..., 0])
 
 
@@ -121,109 +124,86 @@ def derivatives_valid(
         >>> bool(js.derivatives_valid(fit, y)), bool(js.derivatives_valid(fit, y[::-1]))
         (True, False)
     """
-    y, x, weights, lengths = _as_arrays(y, x, weights, lengths)
-    signals, extras, _ = _problem(fit, y, x, weights, lengths, gap_penalty, ends, shared)
-    return _run(_derivatives_valid, fit, signals, extras)
+    signals, fitted = _checked(fit, y, x, weights, lengths, gap_penalty, ends, shared)
+    return _run(_derivatives_valid, fit, signals, fitted)
 
 
-class _Extras(NamedTuple):
-    """What the kernels need beside the signals and their knots, batch axis first.
+class _Fitted(NamedTuple):
+    """What the kernels need beside the signals.
 
     Attributes:
         moved: The fit took a step.
         rounding: How far the knots may have been rounded, in the units of x.
-        samples: How many have weight, before any were merged.
     """
 
-    moved: Bool[Array, " batch"]
-    rounding: Float[Array, " batch"]
-    samples: Float[Array, " batch"]
-    gap_penalty: Float[Array, " batch"] | None
-    points: Float[Array, "batch points"] | None = None
+    knots: Float[Array, "*batch knots"]
+    moved: Bool[Array, "*batch"]
+    rounding: Float[Array, "*batch"]
+    gap_penalty: Float[Array, "*batch"] | None
+    points: Float[Array, "*batch points"] | None = None
 
 
-def _as_arrays(y: Any, x: Any, weights: Any, lengths: Any) -> tuple:
-    """The arguments of `fit`, from those or from the lists of `fit_many`."""
-    listed = isinstance(y, list | tuple) and all(np.ndim(row) == 1 for row in y)
-    if listed and len(set(sizes := [len(row) for row in y])) > 1:
-
-        def padded(rows: Any, name: str, convert: Callable) -> np.ndarray:
-            if [np.size(row) for row in rows] != sizes:
-                raise InputError(f"{name} must hold one array per signal, of that signal's length")
-            block = np.zeros((len(sizes), max(sizes)))
-            for place, row in zip(block, rows, strict=True):
-                place[: len(row)] = convert(row, name)
-            return block
-
-        y, lengths = padded(y, "y", checks.real_array), np.array(sizes)
-        x = None if x is None else padded(x, "x", checks.positions)
-        weights = None if weights is None else padded(weights, "weights", checks.real_array)
-    return checks.real_array(y, "y"), x, weights, lengths
-
-
-def _problem(
-    fit: Fit, y: Any, x: Any, weights: Any, lengths: Any, gap_penalty: Any, ends: Any, shared: bool
-) -> tuple[Signals, _Extras, tuple[int, ...]]:
-    """The checked signals with the fit's knots, and the batch shape without any channel axis."""
+def _checked(
+    fit: Fit,
+    y: Any,
+    x: Any,
+    weights: Any,
+    lengths: Any,
+    gap_penalty: Any,
+    ends: Any,
+    shared: bool,
+    at: Any = None,
+) -> tuple[Signals, _Fitted]:
     if not isinstance(fit, Fit):
         raise InputError(f"fit must be the result of a fit, got {type(fit).__name__}")
-    if y.ndim < 1 + shared or y.shape[:-1] != np.shape(fit.status):
+    listed = isinstance(y, list | tuple) and all(np.ndim(row) == 1 for row in y)
+    if listed and len(set(map(len, y))) > 1:
+        signals = padded(y, x, weights, ends)
+    else:
+        traced = is_traced(fit, gap_penalty, at)
+        signals = from_arrays(y, x, weights, lengths, ends, shared=shared, traced=traced)
+    batch, shape = signals.lengths.shape, signals.y.shape
+    if (shape[:-1] if shared else batch) != np.shape(fit.status):
         raise InputError(
             f"y must be the data of this fit, which has the batch shape {np.shape(fit.status)}; "
-            f"got shape {y.shape}"
+            f"got shape {shape if shared else (*batch, shape[-1])}"
         )
-    y = y if shared else y[..., None, :]
-    batch, (channels, samples) = y.shape[:-2], y.shape[-2:]
-    signals = checks.signals_of(y, x, weights, lengths, ends, shared)
-    count = len(signals.lengths)
     knots, steps = (checks.real_array(a, "fit") for a in (fit.spline.knots, fit.iterations))
-    knots = knots.reshape(count, channels, knots.shape[-1])[:, 0]
-    counted = np.arange(samples)[None] < checks.lengths_of(lengths, batch, samples)[:, None]
-    if weights is not None:
-        counted = counted & (checks.per_signal(weights, "weights", batch, samples) != 0)
-    extras = _Extras(
-        steps.reshape(count, channels)[:, 0] > 0,
-        jnp.finfo(knots.dtype).eps * abs(knots).max(axis=1),
-        counted.sum(axis=1).astype(float),
-        checks.gap_penalty_of(gap_penalty, batch),
-    )
-    return signals._replace(knots=knots[:, 1:]), extras, batch
+    knots, steps = (knots[..., 0, :], steps[..., 0]) if shared else (knots, steps)
+    rounding = jnp.finfo(knots.dtype).eps * abs(knots).max(axis=-1)
+    strength = checks.amount(gap_penalty, "gap_penalty", batch)
+    return signals, _Fitted(knots, steps > 0, rounding, strength)
 
 
-def _run(kernel: Callable, fit: Fit, signals: Signals, extras: _Extras) -> Any:
+def _run(kernel: Callable, fit: Fit, signals: Signals, fitted: _Fitted) -> Any:
     """A direct call computes in the precision of the data, whatever JAX's x64 switch says."""
-    dtype, degree = checks.working_type(signals), fit.spline.degree
-    if checks.is_traced(*jax.tree.leaves((signals, extras))):
-        arrays = jax.lax.stop_gradient(checks.on_device((signals, extras), dtype))
-        result = _in_chunks(*arrays, kernel=kernel, degree=degree)
+    static = {"kernel": kernel, "degree": fit.spline.degree}
+    if is_traced(signals, fitted):
+        result = _in_chunks(signals, fitted, **static)
     else:
-        with jax.enable_x64(dtype == np.float64), jax.core.eval_context():
-            arrays = checks.on_device((signals, extras), dtype)
-            result = jax.tree.map(np.asarray, _in_chunks(*arrays, kernel=kernel, degree=degree))
-    shape = np.shape(fit.status)
-    result = jax.tree.map(lambda a: a.reshape((*shape, *a.shape[2:])), result)
+        with jax.enable_x64(signals.traits.dtype == np.float64), eagerly():
+            result = jax.device_get(_in_chunks(*on_device((signals, fitted), signals), **static))
+    if np.ndim(fit.status) == (axes := signals.lengths.ndim):
+        result = jax.tree.map(lambda a: a.squeeze(axes), result)
     return result if isinstance(fit.spline.knots, np.ndarray) else jax.tree.map(jnp.asarray, result)
 
 
 @program("medium")
-def _in_chunks(signals: Signals, extras: _Extras, *, kernel: Callable, degree: int) -> Any:
-    assert signals.knots is not None
-    rows = signals.knots.shape[1] + 1
-    return batching.map_chunks(partial(kernel, degree=degree), rows, signals, extras)
+def _in_chunks(signals: Signals, fitted: _Fitted, *, kernel: Callable, degree: int) -> Any:
+    return per_signal(kernel, signals, fitted, n_knots=fitted.knots.shape[-1], degree=degree)
 
 
 def _at_knots(
-    signals: Signals, extras: _Extras, degree: int
+    signals: Signals, fitted: _Fitted, degree: int
 ) -> tuple[Samples, Scaling, Projection, penalty.Strength]:
-    """The linear fit on `signals.knots`, which hold the right end too, and their gap penalty."""
-    assert signals.knots is not None
-    samples, scaling = normalise(signals, 2, wide_weights=signals.weights is not None)
-    knots = signals.knots.T
+    """The linear fit on the fitted knots, and their gap penalty."""
+    samples, scaling = normalise(signals, 2)
+    knots = fitted.knots.T[1:]
     used = scaling.troubles.ok[None] & (knots[:-1] < knots[-1:])
     interior = jnp.clip(scaling.scaled_x(knots[:-1]), 0, samples.end[None])
     fit = project(samples, samples.with_ends(jnp.where(used, interior, samples.end[None])), degree)
-    if extras.gap_penalty is not None:
-        return samples, scaling, fit, extras.gap_penalty[None]
+    if fitted.gap_penalty is not None:
+        return samples, scaling, fit, fitted.gap_penalty[None]
     default = penalty.default_strength(samples)
     without, penalised = (
         jnp.sum(implicit.slope(samples, fit, strength) ** 2, axis=0) for strength in (None, default)
@@ -231,40 +211,46 @@ def _at_knots(
     return samples, scaling, fit, jnp.where((without < penalised)[None], 0, default)
 
 
-def _standard_errors(signals: Signals, extras: _Extras, degree: int) -> StandardErrors:
-    assert extras.points is not None
-    samples, scaling, fit, strength = _at_knots(signals, extras, degree)
+def _standard_errors(signals: Signals, fitted: _Fitted, degree: int) -> StandardErrors:
+    assert fitted.points is not None
+    samples, scaling, fit, strength = _at_knots(signals, fitted, degree)
     used, channels = fit.knots[1:-1] < fit.knots[-1:], samples.y.shape[1]
-    free = used & extras.moved[None] & (degree > 0)
+    free = used & fitted.moved[None] & (degree > 0)
     given = sum(end is not None for end in samples.ends)
     coefficients = jnp.sum(used, axis=0, dtype=fit.rss.dtype) + degree + 1 - given
-    spare = channels * (extras.samples - coefficients) - jnp.sum(free, axis=0, dtype=fit.rss.dtype)
+    # Samples that share an x were merged, but each of them counts here.
+    counted = row_numbers(signals.y.shape[-1]) < signals.lengths[None]
+    counted &= True if signals.weights is None else signals.weights.T != 0
+    observed = jnp.sum(counted, axis=0, dtype=fit.rss.dtype)
+    spare = channels * (observed - coefficients) - jnp.sum(free, axis=0, dtype=fit.rss.dtype)
     rss = fit.rss + jnp.sum(scaling.scatter, axis=0)
-    noise = jnp.where(scaling.troubles.ok & (spare > 0), jnp.sqrt(rss * reciprocal(spare)), jnp.nan)
+    noise = jnp.where(
+        scaling.troubles.ok & (spare > 0), square_root(rss * reciprocal(spare)), jnp.nan
+    )
 
-    points = scaling.scaled_x(extras.points.T)
+    points = scaling.scaled_x(fitted.points.T)
     variances = uncertainty.variances(samples, fit, free, strength, points)
-    knots = noise[None] * jnp.sqrt(variances.knots)
+    knots = noise[None] * square_root(variances.knots)
     unplaced = (jnp.isinf(variances.knots) | (knots > samples.end[None])) & ~jnp.isnan(noise)[None]
     knots = jnp.where(unplaced, jnp.inf, knots)
     knots = knots if scaling.spacing is None else knots * scaling.spacing[None]
     in_y = (noise * scaling.size)[None, None]
     return StandardErrors(
         jnp.repeat(knots.T[:, None], channels, axis=1),
-        (in_y * jnp.sqrt(variances.coefficients)).T,
-        (in_y * jnp.sqrt(variances.curve)).T,
+        (in_y * square_root(variances.coefficients)).T,
+        (in_y * square_root(variances.curve)).T,
         jnp.repeat((noise * scaling.unit)[:, None], channels, axis=1),
     )
 
 
 def _derivatives_valid(
-    signals: Signals, extras: _Extras, degree: int
+    signals: Signals, fitted: _Fitted, degree: int
 ) -> Bool[Array, "batch channels"]:
-    samples, scaling, fit, strength = _at_knots(signals, extras, degree)
+    samples, scaling, fit, strength = _at_knots(signals, fitted, degree)
     valid = scaling.troubles.none
     if degree and len(fit.knots) > 2:
-        rounding = extras.rounding / (1 if scaling.spacing is None else scaling.spacing)
+        rounding = fitted.rounding / (1 if scaling.spacing is None else scaling.spacing)
         # float32 cannot converge as closely, and has fewer digits in its derivatives too.
         close = max(_CLOSE, 30 * float(jnp.finfo(fit.rss.dtype).eps) ** 0.5) + rounding
-        valid &= ~extras.moved | (implicit.distance_to_minimum(samples, fit, strength) <= close)
+        valid &= ~fitted.moved | (implicit.distance_to_minimum(samples, fit, strength) <= close)
     return jnp.repeat(valid[:, None], samples.y.shape[1], axis=1)

@@ -15,11 +15,10 @@ import math
 import os
 import pickle
 import platform
-import tempfile
 import time
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -30,6 +29,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 import jaxspline
+from jaxspline.compiling import store
 
 try:  # JAX has no public way to keep one compilation out of its cache.
     from jax._src.config import persistent_cache_min_compile_time_secs as _least_time_to_record
@@ -37,7 +37,7 @@ except ImportError:
     _least_time_to_record = None  # type: ignore[assignment]
 
 _CONFIG: Any = jax.config  # its options are attributes made at run time
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(jaxspline.__file__).parent
 # Settings with these words in their names change no program.
 _IRRELEVANT_SETTINGS = "cache", "log", "platform", "default_device", "traceback"
 
@@ -69,7 +69,7 @@ def load(path: Path, device: Any) -> Callable | None:
     """The stored executable, or None."""
     # A missing, damaged or outdated entry can fail in many ways, and all have one remedy.
     with suppress(Exception):
-        code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+        code, inputs, outputs = pickle.loads(zlib.decompress(store.read(path) or b""))
         return serialize_executable.deserialize_and_load(
             code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
@@ -80,21 +80,8 @@ def compile_and_store(
     path: Path, jitted: Any, arguments: tuple, options: dict, device: Any
 ) -> Callable:
     """Compile a jitted function and keep the executable, unless another process is doing so."""
-    with _locked(path):
+    with store.leased(path):
         return load(path, device) or _compile_and_store(path, jitted, arguments, options)
-
-
-@contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    """Wait for other processes that work on this entry. Without file locks, all do the work."""
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            lock = path.with_suffix(".lock")
-            fcntl.flock(stack.enter_context(lock.open("a")), fcntl.LOCK_EX)
-            stack.callback(lock.unlink, missing_ok=True)
-        yield
 
 
 def _compile_and_store(path: Path, jitted: Any, arguments: tuple, options: dict) -> Callable:
@@ -114,9 +101,9 @@ def _compile_and_store(path: Path, jitted: Any, arguments: tuple, options: dict)
         content = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
         # Tracing may have imported modules, so the source is checked once more.
         if _source_is_as_imported():
-            with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-                (draft := Path(scratch, path.name)).write_bytes(content)
-                draft.replace(path)
+            store.write(path, content)
+            limit = _CONFIG.jax_compilation_cache_max_size  # -1 unless the user has set it
+            store.trim(path.parent, store.SIZE_LIMIT if limit < 0 else limit)
     return executable
 
 

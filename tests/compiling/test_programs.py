@@ -13,8 +13,8 @@ import pytest
 from jax import lax
 
 import jaxspline
-from jaxspline import compiling, executables, single_kernel
-from jaxspline.compiling import Program
+from jaxspline.compiling import executables, programs, single_kernel
+from jaxspline.compiling.programs import Program
 
 X = np.arange(5, dtype=np.float32)
 TRACES = []
@@ -73,9 +73,9 @@ def test_a_program_can_be_transformed():
 
 
 def test_an_option_that_xla_has_retired_is_left_out(monkeypatch):
-    monkeypatch.setitem(compiling._CPU_OPTIONS, "cheap", {"xla_retired": True})
+    monkeypatch.setitem(programs._CPU_OPTIONS, "cheap", {"xla_retired": True})
     assert Program(sines, "cheap")(X)["sum"] == pytest.approx(np.sin(X).sum())
-    assert compiling._accepts("xla_backend_optimization_level", 0, jax.devices("cpu")[0])
+    assert programs._accepts("xla_backend_optimization_level", 0, jax.devices("cpu")[0])
 
 
 def test_a_program_compiled_ahead_is_not_traced_again():
@@ -95,7 +95,7 @@ def test_one_kernel_is_used_where_it_is_possible_and_changes_no_result(function,
     x = np.random.default_rng(0).integers(9, size=(50, 300)).astype(np.float32)
     whole_program = Program(function, "cheap", one_kernel=True)
     np.testing.assert_array_equal(whole_program(x), function(x))
-    known = jax.__version_info__[:2] in single_kernel._TESTED_RELEASES
+    known = single_kernel.available()
     assert ("inlineable" in whole_program._executable((x,), {}).as_text()) == (whole and known)
 
 
@@ -117,6 +117,18 @@ def test_a_damaged_entry_is_replaced(store):
     assert len(TRACES) == 2
 
 
+def test_the_store_keeps_to_jaxs_size_limit(store):
+    Program(sines)(X)
+    (first,) = store.iterdir()
+    jax.config.update("jax_compilation_cache_max_size", first.stat().st_size * 3 // 2)
+    try:
+        Program(sines)(X, scale=2)
+    finally:
+        jax.config.update("jax_compilation_cache_max_size", -1)
+    assert len(list(store.iterdir())) == 1
+    assert not first.exists()
+
+
 def test_closures_and_library_calls_are_not_stored(store):
     assert Program(root)(np.float32([[4]]))[0, 0] == 2
     assert [Program(lambda x, k=k: k * x)(X)[1] for k in (2, 3)] == [2, 3]
@@ -136,15 +148,15 @@ from jaxspline import made_up
 if sys.argv[1:]:
     source = pathlib.Path(made_up.__file__)
     source.write_text(source.read_text().replace("2 * x", "30 * x"))
-from jaxspline.compiling import Program
+from jaxspline.compiling.programs import Program
 print(Program(made_up.scaled, "cheap")(np.int32(1)))
 """
 
 
 def test_old_code_is_not_stored_after_an_upgrade_and_nothing_is_stored_twice(tmp_path):
     (package := tmp_path / "jaxspline").mkdir()
-    for name in "__init__.py", "compiling.py", "executables.py", "single_kernel.py":
-        shutil.copy(Path(jaxspline.__file__).with_name(name), package)
+    shutil.copy(jaxspline.__file__, package)
+    shutil.copytree(Path(programs.__file__).parent, package / "compiling")
     (package / "made_up.py").write_text("def scaled(x):\n    return 2 * x\n")
 
     def run(*arguments):

@@ -9,7 +9,8 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from jaxspline import executables, single_kernel
+from jaxspline.compiling import executables, single_kernel
+from jaxspline.compiling.tracing import is_traced
 
 Effort = Literal["cheap", "medium", "full"]
 
@@ -55,7 +56,7 @@ class Program:
         self._locks: dict[tuple, threading.Lock] = {}
 
     def __call__(self, *arguments: Any, **static: Any) -> Any:
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+        if is_traced(arguments):
             return self._jit(static)(*arguments)
         executable = self.compile(*arguments, **static)
         try:
@@ -122,21 +123,26 @@ class Program:
             return build(jitted, {})
         if self.one_kernel and single_kernel.possible(jitted, arguments):
             with suppress(jax.errors.JaxRuntimeError):  # XLA says so if it cannot emit an operation
-                return build(single_kernel.marked(jitted), options | single_kernel.OPTIONS)
+                whole = _named(partial(single_kernel.marked, jitted), jitted.__name__)
+                return build(whole, options | single_kernel.OPTIONS)
         return build(jitted, options)
 
     def _jit(self, static: dict) -> Any:
         key = tuple(sorted(static.items()))
         if key not in self._jitted:
-            bound = partial(self.function, **static)
-            bound.__name__ = getattr(self.function, "__name__", "program")  # type: ignore[attr-defined]
-            self._jitted.setdefault(key, jax.jit(bound))
+            name = getattr(self.function, "__name__", "program")
+            self._jitted.setdefault(key, _named(partial(self.function, **static), name))
         return self._jitted[key]
 
 
 def program(effort: Effort = "full", one_kernel: bool = False) -> Callable[[Callable], Program]:
     """`Program` as a decorator: `@program("cheap")`."""
     return partial(Program, effort=effort, one_kernel=one_kernel)
+
+
+def _named(function: Any, name: str) -> Any:
+    function.__name__ = name
+    return jax.jit(function)
 
 
 def _key(arguments: tuple, static: dict) -> tuple:

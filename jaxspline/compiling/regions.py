@@ -1,0 +1,101 @@
+"""Single kernels inside a caller's program, where no compiler option can be set.
+
+With its default options, jaxlib 0.10.2 splits each larger operation between threads. For a chunk of
+signals that saves no time, and costs two fifths of the processor's. It also compiles each operation
+by itself, which is slow. Neither happens inside a `single_kernel`. There it then cannot emit
+reductions or scatters, so the runs of equations between those become kernels.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import jax
+import jaxlib
+from jax.extend.core import Primitive, Var
+from jax.interpreters import mlir, partial_eval
+
+from jaxspline.compiling import single_kernel
+
+# A failure would be the caller's, with no way to fall back, so only this exact release gets marks.
+_TESTED_RELEASE = "0.10.2"
+# A shorter run without a loop gains less than its boundary costs, across which nothing fuses.
+_LEAST_EQUATIONS = 100
+
+
+def possible(context: Any) -> bool:
+    """Whether to form regions while lowering for a CPU.
+
+    An export may be compiled by another release. XLA's partitioner, which acts on the mesh axes
+    that no `shard_map` has taken, could put a collective operation into a kernel.
+    """
+    if jaxlib.__version__ != _TESTED_RELEASE or not single_kernel.available():
+        return False
+    module = context.module_context
+    axes = module.axis_context
+    if hasattr(axes, "manual_axes"):
+        whole = set(axes.manual_axes) == set(axes.mesh.axis_names)
+    else:
+        whole = getattr(axes, "num_devices", None) == 1
+    return whole and not module.lowering_parameters.for_export
+
+
+def in_regions(function: Callable[[list], list], arrays: list) -> list:
+    """`function(arrays)`, with its long runs of plain equations as single kernels."""
+    traced = jax.make_jaxpr(function)(arrays)
+    live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
+    return jax.core.eval_jaxpr(_regrouped(live), traced.consts, *arrays)
+
+
+def _regrouped(jaxpr: Any) -> Any:
+    if hasattr(jaxpr, "consts"):
+        return jaxpr.replace(jaxpr=_regrouped(jaxpr.jaxpr))
+    equations: list = []
+    needed = {variable for variable in jaxpr.outvars if isinstance(variable, Var)}
+    for plain, backwards in groupby(reversed(jaxpr.eqns), _is_plain):
+        run = list(backwards)[::-1]
+        made = dict.fromkeys(variable for each in run for variable in each.outvars)
+        read = dict.fromkeys(v for each in run for v in each.invars if isinstance(v, Var))
+        inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
+        needed.update(inputs)
+        if not plain:
+            run = list(map(_with_regions_inside, run))
+        elif outputs and any(v.aval.size for v in inputs) and _is_long(run):
+            names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+            ends = {"invars": inputs, "outvars": outputs}
+            body = jaxpr.replace(constvars=[], eqns=run, debug_info=names, **ends)
+            run = [run[0].replace(primitive=_region, params={"body": body}, **ends)]
+        equations[:0] = run
+    return jaxpr.replace(eqns=equations)
+
+
+def _is_plain(equation: Any) -> bool:
+    """An update of a loop's state stays outside, as it would no longer be made in place."""
+    names = set(single_kernel.primitives([equation]))
+    return equation.primitive.name != "dynamic_update_slice" and names <= single_kernel.PLAIN
+
+
+def _is_long(run: list) -> bool:
+    names = list(single_kernel.primitives(run))
+    return len(names) >= _LEAST_EQUATIONS or "while" in names or "scan" in names
+
+
+def _with_regions_inside(equation: Any) -> Any:
+    def regrouped(parameter: Any) -> Any:
+        if type(parameter) is tuple:
+            return tuple(map(regrouped, parameter))
+        return _regrouped(parameter) if hasattr(parameter, "eqns") else parameter
+
+    # The branches for other platforms are never lowered here, so marks in them do no harm.
+    return equation.replace(params={name: regrouped(p) for name, p in equation.params.items()})
+
+
+def _as_one_kernel(*arrays: Any, body: Any) -> list:
+    return single_kernel.marked(partial(jax.core.eval_jaxpr, body, ()), *arrays).result
+
+
+_region = Primitive("jaxspline_region")
+_region.multiple_results = True
+_region.def_abstract_eval(lambda *_, body: [variable.aval for variable in body.outvars])
+mlir.register_lowering(_region, mlir.lower_fun(_as_one_kernel))
