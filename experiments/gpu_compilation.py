@@ -8,6 +8,7 @@ planner allowed for, or holds a host callback. `make check-gpu` installs the com
 """
 
 import argparse
+import os
 import re
 import sys
 import time
@@ -195,8 +196,8 @@ def operations(text: str) -> Counter:
             body.append(line)
 
     def called(line: str, field: str) -> Iterator[Counter]:
-        names = re.search(rf"{field}=(\{{[^}}]*\}}|[%\w.-]+)", line)
-        return map(count, re.findall(r"[\w.-]+", names[1] if names else ""))
+        names = re.findall(rf"{field}=(\{{[^}}]*\}}|[%\w.-]+)", line)
+        return map(count, re.findall(r"[\w.-]+", " ".join(names)))
 
     def count(name: str) -> Counter:
         found: Counter = Counter()
@@ -211,7 +212,7 @@ def operations(text: str) -> Counter:
                     found.update({k: n * (int(known[1]) if known else 1) for k, n in inner.items()})
             elif kind[1] == "conditional":
                 found["read-backs"] += 1
-                found.update(max(called(line, "branch_computations"), key=Counter.total))
+                found.update(max(called(line, "_computations?"), key=Counter.total))
             elif kind[1] == "call":
                 found.update(*called(line, "to_apply"))
             else:
@@ -265,6 +266,7 @@ def main() -> None:
     parser.add_argument("--card", choices=CARDS, help="default: both")
     parser.add_argument("--only", default="", help="a pattern for the programs' names")
     arguments = parser.parse_args()
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")  # XLA would say often that there is no driver
     names, faults = [name for name in PROGRAMS if re.search(arguments.only, name)], []
     # A new process for each program, so that none is timed with another's traces at hand.
     with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:

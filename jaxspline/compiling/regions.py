@@ -6,13 +6,15 @@ by itself, which is slow. Neither happens inside a `single_kernel`. There it the
 reductions or scatters, so the runs of equations between those become kernels.
 """
 
+import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from itertools import groupby
 from typing import Any
 
 import jax
 import jaxlib
+from jax import lax
 from jax.extend.core import Primitive, Var
 from jax.interpreters import mlir, partial_eval
 
@@ -22,6 +24,8 @@ from jaxspline.compiling import single_kernel
 _TESTED_RELEASE = "0.10.2"
 # A shorter run without a loop gains less than its boundary costs, across which nothing fuses.
 _LEAST_EQUATIONS = 100
+# Enough for the powers of a polynomial of any degree.
+_MOST_TERMS = 8
 
 
 def possible(context: Any) -> bool:
@@ -45,12 +49,43 @@ def in_regions(function: Callable[[list], list], arrays: list) -> list:
     """`function(arrays)`, with its long runs of plain equations as single kernels."""
     traced = jax.make_jaxpr(function)(arrays)
     live, _ = partial_eval.dce_jaxpr(traced.jaxpr, True, instantiate=True)
-    return jax.core.eval_jaxpr(_regrouped(live), traced.consts, *arrays)
+    return jax.core.eval_jaxpr(_regrouped(_with_short_sums(live)), traced.consts, *arrays)
+
+
+def _inside(equation: Any, rewrite: Callable) -> Any:
+    """The equation with the jaxprs of its branches or its loop rewritten."""
+
+    def rewritten(parameter: Any) -> Any:
+        if type(parameter) is tuple:
+            return tuple(map(rewritten, parameter))
+        if hasattr(parameter, "consts"):
+            return parameter.replace(jaxpr=rewrite(parameter.jaxpr))
+        return rewrite(parameter) if hasattr(parameter, "eqns") else parameter
+
+    return equation.replace(params={name: rewritten(p) for name, p in equation.params.items()})
+
+
+def _with_short_sums(jaxpr: Any) -> Any:
+    """Sums of a few terms as plain additions. A VJP has one for each broadcast."""
+
+    def rewritten(equation: Any) -> Any:
+        if equation.primitive is not lax.reduce_sum_p:
+            return _inside(equation, _with_short_sums)
+        shape, axes = equation.invars[0].aval.shape, equation.params["axes"]
+        short = 0 < math.prod(shape[axis] for axis in axes) <= _MOST_TERMS
+        return equation.replace(primitive=_short_sum, params={"axes": axes}) if short else equation
+
+    return jaxpr.replace(eqns=list(map(rewritten, jaxpr.eqns)))
+
+
+def _as_additions(values: Any, axes: tuple[int, ...]) -> Any:
+    for axis in sorted(axes, reverse=True):
+        terms = (lax.index_in_dim(values, i, axis, False) for i in range(values.shape[axis]))
+        values = reduce(lax.add, terms)
+    return values
 
 
 def _regrouped(jaxpr: Any) -> Any:
-    if hasattr(jaxpr, "consts"):
-        return jaxpr.replace(jaxpr=_regrouped(jaxpr.jaxpr))
     equations: list = []
     needed = {variable for variable in jaxpr.outvars if isinstance(variable, Var)}
     for plain, backwards in groupby(reversed(jaxpr.eqns), _is_plain):
@@ -60,7 +95,7 @@ def _regrouped(jaxpr: Any) -> Any:
         inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
         needed.update(inputs)
         if not plain:
-            run = list(map(_with_regions_inside, run))
+            run = [_inside(equation, _regrouped) for equation in run]
         elif outputs and any(v.aval.size for v in inputs) and _is_long(run):
             names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
             ends = {"invars": inputs, "outvars": outputs}
@@ -81,19 +116,15 @@ def _is_long(run: list) -> bool:
     return len(names) >= _LEAST_EQUATIONS or "while" in names or "scan" in names
 
 
-def _with_regions_inside(equation: Any) -> Any:
-    def regrouped(parameter: Any) -> Any:
-        if type(parameter) is tuple:
-            return tuple(map(regrouped, parameter))
-        return _regrouped(parameter) if hasattr(parameter, "eqns") else parameter
-
-    # The branches for other platforms are never lowered here, so marks in them do no harm.
-    return equation.replace(params={name: regrouped(p) for name, p in equation.params.items()})
-
-
 def _as_one_kernel(*arrays: Any, body: Any) -> list:
     return single_kernel.marked(partial(jax.core.eval_jaxpr, body, ()), *arrays).result
 
+
+_short_sum = Primitive("jaxspline_short_sum")
+_short_sum.def_abstract_eval(
+    lambda kind, axes: kind.update(shape=tuple(n for i, n in enumerate(kind.shape) if i not in axes))
+)
+mlir.register_lowering(_short_sum, mlir.lower_fun(_as_additions, False))
 
 _region = Primitive("jaxspline_region")
 _region.multiple_results = True

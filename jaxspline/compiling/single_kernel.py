@@ -35,8 +35,9 @@ PLAIN = frozenset(
     """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
     closed_call concatenate cond convert_element_type copy custom_jvp_call custom_linear_solve div
     dynamic_slice dynamic_update_slice eq exp expm1 floor gather ge gt integer_pow iota is_finite
-    jaxspline_materialise jaxspline_rewritten jit le le_to log log1p lt lt_to max min mul ne neg not
-    or pad platform_index pow reduce_and reduce_or rem remat2 reshape rev round rsqrt scan select_n
+    jaxspline_materialise jaxspline_rewritten jaxspline_short_sum jit le le_to log log1p lt lt_to
+    max min mul ne neg not or
+    pad platform_index pow reduce_and reduce_or rem remat2 reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
     stop_gradient sub tile transpose unstack while xor""".split()  # noqa: SIM905
 )

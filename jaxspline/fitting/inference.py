@@ -21,6 +21,7 @@ from jaxspline.splines.arrays import reciprocal, row_numbers, square_root
 from jaxspline.splines.linear import Projection, project
 from jaxspline.splines.samples import Samples
 from jaxspline.varpro import implicit, penalty, uncertainty
+from jaxspline.varpro.gradient import gradient
 
 # Knots within this many samples of a minimum have its derivatives to about as many digits.
 _CLOSE = 1e-4
@@ -205,9 +206,8 @@ def _at_knots(
     if fitted.gap_penalty is not None:
         return samples, scaling, fit, fitted.gap_penalty[None]
     default = penalty.default_strength(samples)
-    without, penalised = (
-        jnp.sum(implicit.slope(samples, fit, strength) ** 2, axis=0) for strength in (None, default)
-    )
+    plain, push = gradient(fit), penalty.evaluate(samples, fit.knots, default).gradient
+    without, penalised = (jnp.sum(g**2, axis=0) for g in (plain, plain + fit.rss[None] * push))
     return samples, scaling, fit, jnp.where((without < penalised)[None], 0, default)
 
 

@@ -9,6 +9,7 @@ in rounds that each begin with a fresh fit, and a signal sits out the rest of a 
 the cheapest knot's variance is no longer trustworthy.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -196,4 +197,9 @@ def _less_earlier(
         vectors = get_rows(columns, first, _GROUP)
         return column - total(v * s[None] for v, s in zip(vectors, scales, strict=True))
 
-    return lax.fori_loop(jnp.int32(0), -(-done // _GROUP), subtract, column)
+    def at_once(column: Array) -> Array:
+        """The rows of later steps are still zero. A GPU need not wait to learn their number."""
+        return column - jnp.sum(columns * pick(columns.swapaxes(0, 1), at)[:, None], axis=0)
+
+    in_groups = partial(lax.fori_loop, jnp.int32(0), -(-done // _GROUP), subtract)
+    return lax.platform_dependent(column, cpu=in_groups, default=at_once)

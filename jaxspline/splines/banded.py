@@ -18,6 +18,9 @@ from jaxtyping import Array, Float
 
 from jaxspline.splines.arrays import materialise, pad_rows, total
 
+# An accelerator computes this many rows of a substitution in one kernel.
+_FUSED_ROWS = 8
+
 
 def _sweep(
     table: Array, width: int, new_row: Callable[[Array, Array], Array], reverse: bool = False
@@ -33,7 +36,20 @@ def _sweep(
             table, new_row(window, first), place, 0, allow_negative_indices=False
         )
 
-    return lax.fori_loop(0, rows, step, table)
+    def sliding(finished: tuple, item: tuple[Array, Array]) -> tuple[tuple, Array]:
+        window = (item[0], *finished) if reverse else (*finished, item[0])
+        row = new_row(window, item[1])
+        return ((row, *finished)[:width] if reverse else (*finished, row)[1:]), row
+
+    def in_registers(table: Array) -> Array:
+        """An accelerator starts a kernel for each update in place, but fuses these rows."""
+        given, spare = (table[:rows], table[rows:]) if reverse else (table[width:], table[:width])
+        items = given, jnp.arange(rows, dtype=jnp.int32)
+        found = lax.scan(sliding, tuple(spare), items, reverse=reverse, unroll=_FUSED_ROWS)[1]
+        return jnp.concatenate([found, spare] if reverse else [spare, found])
+
+    in_place = partial(lax.fori_loop, 0, rows, step)
+    return lax.platform_dependent(table, cpu=in_place, default=in_registers)
 
 
 def _row(table: Array, place: Array) -> Array:
@@ -169,7 +185,7 @@ def inverse_band(
         beside = [
             total(
                 [jnp.zeros_like(row[0])]
-                + [ratio * window[min(m, k), abs(k - m)] for m, ratio in enumerate(ratios, 1)]
+                + [ratio * window[min(m, k)][abs(k - m)] for m, ratio in enumerate(ratios, 1)]
             )
             for k in range(1, width + 1)
         ]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -131,6 +132,19 @@ def residual_moments(fit: Projection) -> Float[Array, "powers intervals channels
         for k in range(len(spline))
     ]
     return fit.moments.signal - jnp.stack(fitted)
+
+
+def coefficient_change(
+    fit: Projection, move: Float[Array, "knots batch"]
+) -> Float[Array, "basis channels batch"]:
+    """The coefficients' derivative along a move of the knots: G⁻¹ d(Φᵀr), with r at fixed c."""
+
+    def correlations(knots: Array) -> Array:
+        sums = fit.moments
+        basis = materialise(pieces(knots, sums.origin, sums.scale, basis_windows(fit.degree)))
+        return overlap_add(list(against(basis, residual_moments(fit._replace(basis=basis)))))
+
+    return banded.solve_again(fit.gram, fit.factor, jax.jvp(correlations, (fit.knots,), (move,))[1])
 
 
 def fitted_values(

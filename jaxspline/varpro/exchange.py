@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.knots.removal import remove_knots
-from jaxspline.splines.arrays import choose, pad_rows, pick, row_numbers, sort_rows
+from jaxspline.splines.arrays import choose, pick, row_numbers, sort_rows
 from jaxspline.splines.moments import Source
 from jaxspline.splines.prefix import take_signals
 from jaxspline.varpro.penalty import gaps_in_samples
@@ -42,34 +42,35 @@ def with_second_try(
 
     Pruning judges knots where they stand, so it can keep two near one feature and none near
     another. Refining the surplus first shows which knots are really needed. The better fit is kept.
-    Both tries are passes of one loop, which compiles once.
+    The three refinements are passes of one loop, which compiles once.
     """
+    width = 2 * rows - 1
 
-    def one_try(number: Array, best: Candidate) -> Candidate:
-        first = number == 0
-        again = wanted & ~first
-        knots = jnp.where(first, surplus, _halved(source, best.knots, len(surplus)))
-        steps = jnp.where(again, SURPLUS_STEPS, 0).astype(jnp.int32)
-        wide = refine(source, knots, degree, steps, penalty)
-        knots = remove_knots(source, wide.knots, degree, n_knots - 2).knots[:rows]
-        steps = jnp.where(first | again, iterations, 0)
+    def one_pass(number: Array, carry: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
+        (best, knots), first, halved = carry, number == 0, number == 1
+        keep = jnp.where(halved, width, n_knots) - 2
+        knots = remove_knots(source, knots, degree, keep).knots[:width]
+        steps = jnp.where(first | wanted, jnp.where(halved, SURPLUS_STEPS, iterations), 0)
         found = refine(source, knots, degree, steps, penalty)
-        spent = best.iterations + wide.iterations + found.iterations
-        return choose(first | (again & _beats(found, best)), found, best)._replace(iterations=spent)
+        better = first | (wanted & ~halved & _beats(found, best))
+        spent = best.iterations + found.iterations
+        knots = jnp.where(first, _halved(source, found.knots[:rows]), found.knots)
+        knots = jnp.pad(knots, [(0, len(surplus) - width), (0, 0)], mode="edge")
+        return choose(better, found, best)._replace(iterations=spent), knots
 
-    start = unfitted(surplus[:rows], degree, channels_of(source))
-    return lax.fori_loop(jnp.int32(0), 1 + jnp.any(wanted).astype(jnp.int32), one_try, start)
+    start = unfitted(surplus[:width], degree, channels_of(source)), surplus
+    passes = jnp.where(jnp.any(wanted), 3, 1).astype(jnp.int32)
+    best, _ = lax.fori_loop(jnp.int32(0), passes, one_pass, start)
+    # The spare knots are parked, so leaving them off leaves the same spline.
+    kept = best.knots[:rows], best.coefficients[: rows + degree - 1]
+    return Candidate(*kept, *best[2:])._replace(raised=best.raised[: rows - 1])
 
 
-def _halved(
-    source: Source, knots: Float[Array, "knots batch"], rows: int
-) -> Float[Array, "rows batch"]:
+def _halved(source: Source, knots: Float[Array, "knots batch"]) -> Float[Array, "2*knots-1 batch"]:
     """The knots and the midpoints of their gaps, with the spare rows parked."""
     wide = gaps_in_samples(source, knots) >= _SAMPLES_TO_HALVE
     midpoints = jnp.where(wide, (knots[1:] + knots[:-1]) / 2, knots[-1:])
-    both = sort_rows(jnp.concatenate([knots, midpoints]))
-    used = row_numbers(rows) < len(both)
-    return jnp.where(used, pad_rows(both, 0, rows - len(both)), knots[-1:])
+    return sort_rows(jnp.concatenate([knots, midpoints]))
 
 
 def _beats(found: Candidate, best: Candidate) -> Bool[Array, " batch"]:

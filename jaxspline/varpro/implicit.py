@@ -15,12 +15,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.compiling.tracing import sparse_jvp
 from jaxspline.splines.arrays import pad_rows, reciprocal, row_numbers
-from jaxspline.splines.linear import Projection, project
+from jaxspline.splines.linear import Projection, coefficient_change, project
 from jaxspline.splines.samples import Samples, first_samples
-from jaxspline.varpro import normal, penalty, step_control
+from jaxspline.varpro import lm, normal, penalty, step_control
 from jaxspline.varpro.curvature import residual_curvature
-from jaxspline.varpro.derivatives import linearise
-from jaxspline.varpro.gradient import gradient
+from jaxspline.varpro.derivatives import Linearisation, linearise
 
 # Iterations approach a constraint geometrically, and stop when the gain drowns in rounding.
 _TOUCHING = 2.0
@@ -48,23 +47,20 @@ def free_directions(
 
 
 def slope(
-    samples: Samples, fit: Projection, strength: penalty.Strength | None
+    samples: Samples, fit: Projection, slopes: Linearisation, strength: penalty.Strength | None
 ) -> Float[Array, "interior batch"]:
     """g: the gradient of log(RSS) + P by the knots, times RSS / 2."""
-    if strength is None:
-        return gradient(fit) / 2
-    push = penalty.evaluate(samples, fit.knots, strength).gradient
-    return (gradient(fit) + fit.rss[None] * push) / 2
+    return -lm.penalised(samples, fit, slopes.descent, strength)[0]
 
 
 def hessian(
     samples: Samples,
     fit: Projection,
+    slopes: Linearisation,
     strength: penalty.Strength | None,
     model: normal.Model = "newton",
 ) -> Float[Array, "batch interior interior"]:
     """H: the derivative of `slope` by the knots, at a minimum."""
-    slopes = linearise(fit)
     matrix = normal.matrix_of(fit, slopes, model)
     if model == "newton":
         matrix -= normal.symmetric(residual_curvature(fit, slopes))
@@ -111,10 +107,10 @@ def restricted_inverse(
 
 
 def _solve(
-    samples: Samples, fit: Projection, strength: penalty.Strength | None, side: Array
+    samples: Samples, fit: Projection, slopes: Linearisation, strength: Any, side: Array
 ) -> tuple[Float[Array, "interior batch"], Int[Array, " batch"]]:
     free = free_directions(samples, lax.stop_gradient(fit.knots), fit.degree).astype(side.dtype)
-    inverse, rank = restricted_inverse(hessian(samples, fit, strength), free)
+    inverse, rank = restricted_inverse(hessian(samples, fit, slopes, strength), free)
     return jnp.einsum("bij,jb->ib", inverse, side, precision=lax.Precision.HIGHEST), rank
 
 
@@ -140,15 +136,20 @@ def _at_minimum_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple:
     samples, strength, _, _, moved = primals
     knots, coefficients = at_minimum(degree, *primals)
 
+    moves = degree > 0 and len(knots) > 2
+
     def on_these_knots(samples: Samples, strength: Any, start: Array) -> tuple:
         fit = project(samples, knots, degree)
-        return (fit.coefficients, start, slope(samples, fit, strength)), fit
+        slopes = linearise(fit) if moves else None
+        pull = slopes and slope(samples, fit, slopes, strength)
+        return (fit.coefficients, start, pull), (fit, slopes)
 
-    _, (growth, shift, pull), fit = sparse_jvp(on_these_knots, primals[:3], tangents[:3], True)
-    if degree and len(knots) > 2:
-        optimal = pad_rows(-_solve(samples, fit, strength, pull)[0], 1, 1)
+    changes = sparse_jvp(on_these_knots, primals[:3], tangents[:3], has_aux=True)
+    _, (growth, shift, pull), (fit, slopes) = changes
+    if moves:
+        optimal = pad_rows(-_solve(samples, fit, slopes, strength, pull)[0], 1, 1)
         shift = jnp.where(moved[None], optimal, shift)
-    growth += jax.jvp(lambda t: project(samples, t, degree).coefficients, (knots,), (shift,))[1]
+    growth += coefficient_change(fit, shift)
     return (knots, coefficients), (shift, growth)
 
 
@@ -156,6 +157,7 @@ def distance_to_minimum(
     samples: Samples, fit: Projection, strength: penalty.Strength | None
 ) -> Float[Array, " batch"]:
     """The longest move of a Newton step; infinite unless the error curves up along every knot."""
-    move, rank = _solve(samples, fit, strength, slope(samples, fit, strength))
+    terms = samples, fit, linearise(fit), strength
+    move, rank = _solve(*terms, slope(*terms))
     used = jnp.sum(fit.knots[1:-1] < fit.knots[-1:], axis=0, dtype=jnp.int32)
     return jnp.where(rank == used, jnp.max(jnp.abs(move), axis=0), jnp.inf)

@@ -78,21 +78,25 @@ def matrix_of(
     def outer(one: Array, other: Array) -> Array:
         return jnp.einsum("icb,jcb->ijb", one, other, precision=lax.Precision.HIGHEST)
 
-    def through_inverse(left: tuple, right: tuple) -> Array:
-        (band, first, values), columns = left, _spread(right[0], right[1], basis).swapaxes(0, 1)
-        solved = banded.solve_again(fit.gram, fit.factor, columns)
-        return outer(values, right[2]) * total(
-            row[:, None] * pad_rows(solved, -first - a, rows + first + a - basis)
+    def dense(factor: tuple) -> Array:
+        return _spread(factor[0], factor[1], basis).swapaxes(0, 1)
+
+    factors = [cross] if model == "kaufman" else [cross, sensitivity]
+    solved = banded.solve_again(fit.gram, fit.factor, jnp.concatenate(list(map(dense, factors)), 1))
+
+    def through_inverse(left: int, right: int) -> Array:
+        (band, first, values), columns = factors[left], solved[:, right * rows :][:, :rows]
+        return outer(values, factors[right][2]) * total(
+            row[:, None] * pad_rows(columns, -first - a, rows + first + a - basis)
             for a, row in enumerate(band)
         )
 
-    matrix = outer(slopes.jumps, slopes.jumps) * symmetric(slopes.gram)
-    matrix -= through_inverse(cross, cross)
+    matrix = outer(slopes.jumps, slopes.jumps) * symmetric(slopes.gram) - through_inverse(0, 0)
     if model == "full":
-        matrix += through_inverse(sensitivity, sensitivity)
+        matrix += through_inverse(1, 1)
     if model == "newton":
-        mixed = through_inverse(cross, sensitivity)
-        matrix += mixed + mixed.swapaxes(0, 1) - through_inverse(sensitivity, sensitivity)
+        mixed = through_inverse(0, 1)
+        matrix += mixed + mixed.swapaxes(0, 1) - through_inverse(1, 1)
     return matrix
 
 

@@ -6,6 +6,7 @@ parts are independent, so each is written as a sum of independent changes of the
 value's variance is the sum of the squares of its changes. All variances here are for σ = 1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,10 +16,11 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspline.splines import banded
 from jaxspline.splines.arrays import pad_rows, row_numbers
-from jaxspline.splines.linear import Projection, project
+from jaxspline.splines.linear import Projection, coefficient_change
 from jaxspline.splines.samples import Samples
 from jaxspline.splines.spline import Spline
 from jaxspline.varpro import implicit, penalty
+from jaxspline.varpro.derivatives import linearise
 
 
 class Variances(NamedTuple):
@@ -45,17 +47,10 @@ def variances(
     moves = jnp.zeros_like(fit.knots, shape=(basis, *fit.knots.shape))
     unknown = jnp.zeros_like(free)
     if fit.degree and len(free):
-
-        def linear_fit(knots: Array) -> Array:
-            return project(samples, knots, fit.degree).coefficients
-
-        def following(move: Array) -> Array:
-            return jax.jvp(linear_fit, (fit.knots,), (move,))[1]
-
         root, unknown = _knot_root(samples, fit, free, strength)
         root = jnp.pad(root, [(0, 0), (1, 1), (0, 0)])
         moves = jnp.concatenate([moves, root])
-        growths = jnp.concatenate([growths, jax.vmap(following)(root)])
+        growths = jnp.concatenate([growths, jax.vmap(partial(coefficient_change, fit))(root)])
 
     def curve(knots: Array, coefficients: Array) -> Array:
         each = jnp.broadcast_to(knots.T[:, None], (batch, channels, len(knots)))
@@ -86,7 +81,8 @@ def _knot_root(
     value, then stands in.
     """
     kept = (free[:, None] & free[None]).T
-    matrices = [implicit.hessian(samples, fit, strength, model) for model in ("newton", "kaufman")]
+    terms = samples, fit, linearise(fit), strength
+    matrices = [implicit.hessian(*terms, model) for model in ("newton", "kaufman")]
     scaled = jnp.where(kept[None], jnp.stack(matrices), 0)
     unit = implicit.unit_diagonal(scaled)
     roots, pivots = _inverse_root(unit[..., :, None] * scaled * unit[..., None, :])
