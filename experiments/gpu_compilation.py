@@ -122,7 +122,7 @@ def stages_of(call: Callable[[], Any]) -> list[Job]:
     def first_chunk(problem: Any, method: Any) -> None:
         with on_card(CURRENT[0], chunks):
             bucket, members = next(iter(chunks.plan(problem, method).items()))
-        chunk = direct.pack(problem, members[: bucket.size], bucket, 0)
+        chunk = direct.pack(problem, members[: bucket.size], bucket, method.rows)
         pipeline.run(chunk, method, bucket.table, noted)
         raise InterruptedError
 
@@ -266,7 +266,9 @@ def main() -> None:
     parser.add_argument("--card", choices=CARDS, help="default: both")
     parser.add_argument("--only", default="", help="a pattern for the programs' names")
     arguments = parser.parse_args()
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "1")  # XLA would say often that there is no driver
+    os.environ.setdefault(
+        "TF_CPP_MIN_LOG_LEVEL", "1"
+    )  # XLA would say often that there is no driver
     names, faults = [name for name in PROGRAMS if re.search(arguments.only, name)], []
     # A new process for each program, so that none is timed with another's traces at hand.
     with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:

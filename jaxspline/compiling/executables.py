@@ -18,7 +18,7 @@ import platform
 import time
 import zlib
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -93,9 +93,9 @@ def _compile_and_store(path: Path, jitted: Any, arguments: tuple, options: dict)
     lowered = jax.jit(renamed).lower(*arguments)
     if "custom_call" in lowered.as_text():
         # Lowering is what loads a library such as LAPACK; without it the call would crash.
-        return jitted.lower(*arguments).compile(options)
-    with unrecorded():
-        executable = lowered.compile(options)
+        return compiled(jitted.lower(*arguments), options)
+    with _least_time_to_record(math.inf):
+        executable = compiled(lowered, options)
     unstorable = OSError, ValueError, NotImplementedError, AttributeError, pickle.PicklingError
     with suppress(*unstorable, jax.errors.JaxRuntimeError):
         content = zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1)
@@ -107,9 +107,15 @@ def _compile_and_store(path: Path, jitted: Any, arguments: tuple, options: dict)
     return executable
 
 
-def unrecorded() -> AbstractContextManager:
-    """Keep this thread's compilations out of JAX's own cache."""
-    return _least_time_to_record(math.inf) if callable(_least_time_to_record) else nullcontext()
+def compiled(lowered: Any, options: dict[str, Any]) -> Any:
+    """XLA renames and retires its options, so one that it refuses by name is left out."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {name: value for name, value in options.items() if name not in str(error)}
+        if known == options:
+            raise
+    return compiled(lowered, known)
 
 
 def _folder() -> Path | None:

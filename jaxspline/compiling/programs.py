@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, partial, update_wrapper
+from functools import partial, update_wrapper
 from typing import Any, Literal
 
 import jax
@@ -110,12 +110,9 @@ class Program:
         if entry is not None and (executable := executables.load(entry, device)) is not None:
             return executable
 
-        def build(jitted: Any, wanted: dict[str, Any]) -> Callable:
-            options = {
-                name: value for name, value in wanted.items() if _accepts(name, value, device)
-            }
+        def build(jitted: Any, options: dict[str, Any]) -> Callable:
             if entry is None:
-                return jitted.lower(*arguments).compile(options)
+                return executables.compiled(jitted.lower(*arguments), options)
             return executables.compile_and_store(entry, jitted, arguments, options, device)
 
         jitted, options = self._jit(static), _CPU_OPTIONS[self.effort]
@@ -164,14 +161,3 @@ def _key(arguments: tuple, static: dict) -> tuple:
     options = tuple(sorted(static.items()))
     signature = options, structure, tuple(map(kind, leaves)), _CONFIG.jax_enable_x64
     return signature, device, tuple(map(placement, leaves))
-
-
-@cache
-def _accepts(option: str, value: Any, device: Any) -> bool:
-    """XLA renames and retires its options, so each is first tried on an empty program."""
-    try:
-        with executables.unrecorded(), jax.default_device(device):
-            jax.jit(lambda: None).lower().compile({option: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True

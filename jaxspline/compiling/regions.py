@@ -23,7 +23,7 @@ from jaxspline.compiling import single_kernel
 # A failure would be the caller's, with no way to fall back, so only this exact release gets marks.
 _TESTED_RELEASE = "0.10.2"
 # A shorter run without a loop gains less than its boundary costs, across which nothing fuses.
-_LEAST_EQUATIONS = 100
+_LEAST_EQUATIONS = 30
 # Enough for the powers of a polynomial of any degree.
 _MOST_TERMS = 8
 
@@ -100,7 +100,9 @@ def _regrouped(jaxpr: Any) -> Any:
             names = jaxpr.debug_info._replace(arg_names=None, result_paths=None)
             ends = {"invars": inputs, "outvars": outputs}
             body = jaxpr.replace(constvars=[], eqns=run, debug_info=names, **ends)
-            run = [run[0].replace(primitive=_region, params={"body": body}, **ends)]
+            run = [
+                run[0].replace(primitive=_region, params={"body": body, "marked": False}, **ends)
+            ]
         equations[:0] = run
     return jaxpr.replace(eqns=equations)
 
@@ -116,17 +118,25 @@ def _is_long(run: list) -> bool:
     return len(names) >= _LEAST_EQUATIONS or "while" in names or "scan" in names
 
 
-def _as_one_kernel(*arrays: Any, body: Any) -> list:
-    return single_kernel.marked(partial(jax.core.eval_jaxpr, body, ()), *arrays).result
+def _lower_region(context: Any, *values: Any, body: Any, marked: bool) -> list:
+    """The mark goes around a second binding, so that the body need not be traced again."""
+    if not marked:
+        inner = partial(_region.bind, body=body, marked=True)
+        return mlir.lower_fun(lambda *a: single_kernel.marked(inner, *a).result)(context, *values)
+    scope = context.module_context, body, context.name_stack, context.tokens_in, ()
+    shared = {name: getattr(context, name) for name in ("dim_var_values", "const_lowering")}
+    return mlir.jaxpr_subcomp(*scope, *values, **shared, outer_traceback=None)[0]
 
 
 _short_sum = Primitive("jaxspline_short_sum")
 _short_sum.def_abstract_eval(
-    lambda kind, axes: kind.update(shape=tuple(n for i, n in enumerate(kind.shape) if i not in axes))
+    lambda kind, axes: kind.update(
+        shape=tuple(n for i, n in enumerate(kind.shape) if i not in axes)
+    )
 )
 mlir.register_lowering(_short_sum, mlir.lower_fun(_as_additions, False))
 
 _region = Primitive("jaxspline_region")
 _region.multiple_results = True
-_region.def_abstract_eval(lambda *_, body: [variable.aval for variable in body.outvars])
-mlir.register_lowering(_region, mlir.lower_fun(_as_one_kernel))
+_region.def_abstract_eval(lambda *_, body, marked: [variable.aval for variable in body.outvars])
+mlir.register_lowering(_region, _lower_region)

@@ -24,8 +24,11 @@ from jaxspline.splines.prefix import prefix_limit, table_rows
 from jaxspline.varpro.exchange import TRIALS
 
 # Signals in a chunk. On a CPU they are not a power of two, as rows of such a size would all fall
-# into the same few sets of its cache.
-_CHEAP_SIZE, _CPU_SIZES, _ACCELERATOR_SIZE = 8, (120, 56, 24, 8, 4, 2, 1), 32_768
+# into the same few sets of its cache. A multiple of 32 compiles a quarter sooner than one of 8,
+# since no vector loop needs an epilogue.
+_CHEAP_SIZE, _CPU_SIZES, _ACCELERATOR_SIZE = 8, (96, 56, 24, 8, 4, 2, 1), 32_768
+# A direct call spends time in Python on each chunk, so from so many signals on it takes this size.
+_LARGER_SIZES = {256: 160, 16_384: 288}
 # A CPU's chunk has at most this many samples. With more knots than this it takes the second size,
 # which stays nearer the cache; still smaller ones vectorise badly.
 _CPU_SAMPLES, _MANY_KNOTS = 2**20, 128
@@ -33,9 +36,9 @@ _CPU_SAMPLES, _MANY_KNOTS = 2**20, 128
 _BYTES_PER_SAMPLE, _BYTES_PER_KNOT, _DERIVATIVE_FACTOR = 160, 3000, 3
 # A chunk may take this share of a card's memory. A card that is not at hand is taken to have this.
 _MEMORY_SHARE, _ASSUMED_MEMORY = 0.5, 12 * 2**30
-# Signals whose prefix sums fit in a table of this many rows share one search, whatever their
-# length. Those with blocks are padded to these lengths.
-_SHARED_TABLE, _SHARED_LENGTHS = _CPU_SIZES[0] * 513, (1024, 6144, 49_152)
+# A table of prefix sums has at least this many rows, so that cheap chunks of the first two of these
+# lengths share their search with short ones.
+_SHARED_TABLE, _SHARED_LENGTHS = 53_000, (1024, 6144, 49_152)
 # Longer signals run one at a time where a chunk's idle places would cost as much as real ones.
 _LONG = 2048
 # Signals get optimised code if cheap code would take this many seconds for them. If it would take
@@ -43,8 +46,6 @@ _LONG = 2048
 _WORTH_OPTIMISING, _WORTH_A_BUCKET = 1.0, 0.1
 # This many signals of nearly one length, in one call, get a bucket that fits them closely.
 _MANY_SIGNALS = 4096
-# In a call of this many, Python's time for each chunk matters, and the chunks grow to this size.
-_HUGE_CALL, _HUGE_SIZE = 16_384, 248
 
 _PINNED: ContextVar[tuple[Effort, int] | None] = ContextVar("pinned", default=None)
 
@@ -83,7 +84,7 @@ class Footprint(NamedTuple):
     def chunk_size(self, platform: str, count: int) -> int:
         """The size of equal chunks for `count` signals, where a program has only one."""
         chunks = -(-count // (most := self.most(platform)))
-        return count if chunks == 1 else min(-(-count // (8 * chunks)) * 8, most)
+        return count if chunks == 1 else min(-(-count // (16 * chunks)) * 16, most)
 
 
 def footprint(length: int, channels: int, method: Method) -> Footprint:
@@ -132,8 +133,9 @@ def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]
 
     def bucket(size: int, length: int, rows: int, effort: Effort) -> Bucket:
         size = 1 if length > _LONG and (reduces or (effort == "cheap" and not summed)) else size
-        shares = platform == "cpu" and size * table_rows(length, method.degree) <= _SHARED_TABLE
-        return Bucket(size, length, rows, (_SHARED_TABLE * shares) if summed else None, effort)
+        table = size * table_rows(max(length, prefix_limit(method.degree)), method.degree)
+        table = max(table, _SHARED_TABLE) if platform == "cpu" else 0
+        return Bucket(size, length, rows, table if summed else None, effort)
 
     def cheap(length: int) -> Bucket:
         size = min(_CHEAP_SIZE, footprint(length, channels, method).most(platform))
@@ -142,14 +144,15 @@ def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]
 
     def optimised(count: int, length: int) -> Bucket:
         size = footprint(length, channels, method).most(platform)
-        if size == _CPU_SIZES[0] and len(lengths) >= _HUGE_CALL and length <= 512 and not shortest:
-            return bucket(_HUGE_SIZE, length, method.rows, "full")._replace(
-                table=_HUGE_SIZE * 513 if summed else None
-            )
-        # Small batches get one of a few smaller sizes, each about a sixteenth of the last.
         each = -(-count // len(available))
-        while not shortest and size > 1 and each <= 2 * (smaller := max((size + 8) // 16, 1)):
-            size = smaller
+        if not shortest:
+            # Small batches get one of a few smaller sizes, each about a twelfth of the last.
+            while size > 1 and each <= 2 * (smaller := max(size // 12, 1)):
+                size = smaller
+            if size == _CPU_SIZES[0] and length <= 512:
+                size = max(
+                    [size, *(n for least, n in _LARGER_SIZES.items() if len(lengths) >= least)]
+                )
         return bucket(size, length, method.rows, "full")
 
     def seconds(count: int, length: int) -> float:

@@ -1,17 +1,16 @@
 """A call on known arrays: its chunks go to threads and devices, in the buckets of `chunks`."""
 
-import math
 import os
-import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from itertools import cycle
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxspline.compiling.programs import Effort, Program
+from jaxspline.compiling.programs import Program
 from jaxspline.fitting import chunks, pipeline
 from jaxspline.fitting.delivery import delivered
 from jaxspline.fitting.problem import Method, Problem
@@ -24,34 +23,36 @@ def solve(problem: Problem, method: Method) -> Fit:
     count, dtype, listed = signals.lengths.size, signals.traits.dtype, isinstance(signals.y, list)
     if axes != 1:
         problem = jax.tree.map(lambda a: np.reshape(a, (count, *np.shape(a)[axes:])), problem)
-    shapes = shapes_of_fit((count, 1 if listed else signals.y.shape[-2]), method, dtype)
+    channels = 1 if listed else signals.y.shape[-2]
+    shapes = shapes_of_fit((count, channels), method, dtype)
     fit = jax.tree.map(lambda a: np.empty(a.shape, a.dtype), shapes)
 
-    def fit_chunk(members: np.ndarray, bucket: chunks.Bucket, stages: _Stages) -> None:
-        # Both settings are local to a thread.
-        with jax.enable_x64(dtype == np.float64), jax.default_device(stages.device):
-            packed = pack(problem, members, bucket, bucket.rows - method.rows)
-            part = stages.run(packed, method._replace(rows=bucket.rows), bucket.table)
+    def fit_chunk(members: np.ndarray, stages: _Stages) -> None:
+        part = stages.run(pack(problem, members, stages.bucket, method.rows))
         for whole, values in zip(jax.tree.leaves(fit), jax.tree.leaves(part), strict=True):
             # Spare knots repeat the right end, so leaving them off leaves the same spline.
             whole[members] = np.asarray(values)[tuple(map(slice, (len(members), *whole.shape[1:])))]
 
-    devices, pool = chunks.devices(), ThreadPoolExecutor(_threads())
+    kind = channels, jax.tree.structure(problem, is_leaf=lambda node: isinstance(node, list))
+    devices, tasks, pool = chunks.devices(), [], ThreadPoolExecutor(_threads())
     try:
-        tasks = []
-        for bucket, members in chunks.plan(problem, method).items():
+        # Optimised code takes longest to compile, so it starts first.
+        for bucket, members in sorted(chunks.plan(problem, method).items(), key=_is_cheap):
             # Each further device compiles again, which cheap work would not repay.
-            used = devices[: 1 if bucket.effort == "cheap" else None]
-            stages = [_Stages(bucket.effort, device) for device in used]
-            for number in range(math.ceil(len(members) / bucket.size)):
-                chunk = members[number * bucket.size :][: bucket.size]
-                tasks.append((number, chunk, bucket, stages[number % len(used)]))
-        # Each bucket's first chunk goes first, so that all of them compile side by side.
-        tasks.sort(key=lambda task: (task[0] > 0, task[2].effort == "cheap"))
-        list(pool.map(lambda task: fit_chunk(*task[1:]), tasks))
+            used = cycle(devices[: 1 if bucket.effort == "cheap" else None])
+            for first, device in zip(range(0, len(members), bucket.size), used, strict=False):
+                stages = _stages(bucket, method._replace(rows=bucket.rows), device, kind)
+                tasks.append((members[first : first + bucket.size], stages))
+                if not stages.started:
+                    pool.submit(stages.start, pack(problem, members, bucket, method.rows)).result()
+        list(pool.map(lambda task: fit_chunk(*task), tasks))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return delivered(fit, problem.signals)
+
+
+def _is_cheap(group: tuple[chunks.Bucket, np.ndarray]) -> bool:
+    return group[0].effort == "cheap"
 
 
 def _threads() -> int:
@@ -62,40 +63,38 @@ def _threads() -> int:
     return (cores or 1) + 1
 
 
-_program = cache(Program)
-
-
 class _Stages:
-    """The pipeline for one bucket of a call on one device, with each stage as a program."""
+    """The pipeline as a program for each stage. `kind` tells apart chunks of other arrays."""
 
-    def __init__(self, effort: Effort, device: Any) -> None:
-        self.effort, self.device, self._lock, self._started = (
-            effort,
-            device,
-            threading.Lock(),
-            False,
-        )
+    def __init__(self, bucket: chunks.Bucket, method: Method, device: Any, kind: Hashable) -> None:
+        self.bucket, self.method, self.device, self.started = bucket, method, device, False
         self._executables: dict[Callable, Callable] = {}
 
-    def run(self, problem: Problem, method: Method, table: int | None) -> Fit:
-        with self._lock:
-            if not self._started:
-                # A dry run on zeros sets all the stages compiling side by side.
-                pipeline.run(problem, method, table, self._compile_ahead)
-                self._started = True
-        return pipeline.run(problem, method, table, self._call)
+    def start(self, chunk: Problem) -> None:
+        """A dry run on zeros, which sets all the stages compiling side by side."""
+        self.run(
+            chunk, lambda stage, *a, **static: self._program(stage).compile_ahead(*a, **static)
+        )
+        self.started = True
 
-    def _compile_ahead(self, stage: Callable, *arguments: Any, **static: Any) -> Any:
-        return _program(stage, self.effort, one_kernel=True).compile_ahead(*arguments, **static)
+    def run(self, chunk: Problem, call: Callable | None = None) -> Fit:
+        # Both settings are local to a thread.
+        with jax.enable_x64(chunk.signals.y.dtype == np.float64), jax.default_device(self.device):
+            return pipeline.run(chunk, self.method, self.bucket.table, call or self._call)
+
+    def _program(self, stage: Callable) -> Program:
+        return _program(stage, self.bucket.effort, one_kernel=True)
 
     def _call(self, stage: Callable, *arguments: Any, **static: Any) -> Any:
         if stage not in self._executables:
-            program = _program(stage, self.effort, one_kernel=True)
-            self._executables[stage] = program.compile(*arguments, **static)
+            self._executables[stage] = self._program(stage).compile(*arguments, **static)
         return self._executables[stage](*arguments)
 
 
-def pack(problem: Problem, members: np.ndarray, bucket: chunks.Bucket, spare_knots: int) -> Problem:
+_program, _stages = cache(Program), cache(_Stages)
+
+
+def pack(problem: Problem, members: np.ndarray, bucket: chunks.Bucket, n_knots: int) -> Problem:
     """One chunk's arrays. Its spare places repeat its last signal."""
     signals, size, length = problem.signals, bucket.size, bucket.length
     dtype, members = signals.traits.dtype, members[np.minimum(np.arange(size), len(members) - 1)]
@@ -117,7 +116,7 @@ def pack(problem: Problem, members: np.ndarray, bucket: chunks.Bucket, spare_kno
         return values[members].astype(dtype if values.dtype.kind == "f" else values.dtype)
 
     def with_spare(knots: Any) -> Any:
-        return None if knots is None else np.pad(knots, [(0, 0), (0, spare_knots)])
+        return None if knots is None else np.pad(knots, [(0, 0), (0, bucket.rows - n_knots)])
 
     rest: Any = signals._replace(y=None, x=None, weights=None)  # type: ignore[arg-type]
     chunk = jax.tree.map(taken, problem._replace(signals=rest))

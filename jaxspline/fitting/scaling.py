@@ -16,7 +16,7 @@ from jaxspline.fitting.problem import Signals
 from jaxspline.fitting.result import Fit, Status
 from jaxspline.splines import givens, ordering
 from jaxspline.splines.arrays import pick, reciprocal, row_numbers
-from jaxspline.splines.linear import fitted_values, squared_residuals
+from jaxspline.splines.linear import polynomials_of, squared_residuals, values_of
 from jaxspline.splines.samples import Samples, first_samples
 from jaxspline.splines.spline import Spline
 from jaxspline.varpro import swings
@@ -178,13 +178,14 @@ def users_fit(samples: Samples, scaling: Scaling, found: Candidate, check_swings
         if len(coefficients) >= len(knots):  # degree 1 or more
             rounded = jnp.where(knots < knots[-1:], scaling.scaled_x(spline.knots), knots)
             knots += lax.stop_gradient(jnp.minimum(rounded, knots[-1:]) - knots)
-    fitted = fitted_values(samples, knots, coefficients)
+    polynomials = polynomials_of(knots, coefficients)
+    fitted = values_of(samples, knots, polynomials)
     rss = real_rss(samples, scaling, fitted)
     overflows = ~jnp.isfinite(spline.coefficients).all(axis=(0, 1))
     troubles = scaling.troubles._replace(not_finite=scaling.troubles.not_finite | overflows)
     status = troubles.status(found.converged)
     if check_swings:
-        swinging = swings.beyond(swings.limits_of(samples, fitted), knots, coefficients)
+        swinging = swings.beyond(swings.limits_of(samples, fitted), knots, polynomials)
         status = jnp.where(troubles.none & swinging.any(axis=0), int(Status.SWINGS), status)
 
     def per_channel(values: Array) -> Array:

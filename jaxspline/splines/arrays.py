@@ -47,7 +47,7 @@ def row_numbers(rows: int) -> Int[Array, "rows 1"]:
 def pad_rows(values: Shaped[Array, "rows *rest"], before: int, after: int) -> Array:
     """Add rows of zeros; a negative count drops rows."""
     widths = [(before, after, 0)] + [(0, 0, 0)] * (values.ndim - 1)
-    return lax.pad(values, jnp.zeros((), values.dtype), widths)
+    return lax.pad(values, np.zeros((), values.dtype), widths)
 
 
 def fixed_rows(table: Shaped[Array, "rows *rest"], rows: Int[np.ndarray, "*taken"]) -> Array:

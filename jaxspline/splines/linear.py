@@ -147,17 +147,35 @@ def coefficient_change(
     return banded.solve_again(fit.gram, fit.factor, jax.jvp(correlations, (fit.knots,), (move,))[1])
 
 
+def polynomials_of(
+    knots: Float[Array, "knots batch"], coefficients: Float[Array, "basis channels batch"]
+) -> Float[Array, "powers intervals channels batch"]:
+    """The spline on each interval, in powers of the share of the interval that lies before x."""
+    windows = basis_windows(len(coefficients) - len(knots) + 1)
+    return combine(pieces(knots, *_unit_intervals(knots), windows), coefficients)
+
+
+def _unit_intervals(knots: Float[Array, "knots batch"]) -> tuple[Array, Array]:
+    knots = lax.stop_gradient(knots)
+    return knots[:-1], jnp.where(knots[1:] > knots[:-1], knots[1:] - knots[:-1], 1)
+
+
+def values_of(
+    samples: Samples,
+    knots: Float[Array, "knots batch"],
+    polynomials: Float[Array, "powers intervals channels batch"],
+) -> Float[Array, "samples channels batch"]:
+    """`polynomials_of` a spline, at every sample."""
+    return _values(samples, knots, *_unit_intervals(knots), polynomials)
+
+
 def fitted_values(
     samples: Samples,
     knots: Float[Array, "knots batch"],
     coefficients: Float[Array, "basis channels batch"],
 ) -> Float[Array, "samples channels batch"]:
     """The spline at every sample."""
-    origin = lax.stop_gradient(knots[:-1])
-    width = lax.stop_gradient(knots[1:] - knots[:-1])
-    scale = jnp.where(width > 0, width, 1)
-    basis = pieces(knots, origin, scale, basis_windows(len(coefficients) - len(origin)))
-    return _values(samples, knots, origin, scale, combine(basis, coefficients))
+    return values_of(samples, knots, polynomials_of(knots, coefficients))
 
 
 def squared_residuals(

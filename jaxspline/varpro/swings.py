@@ -13,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxspline.splines.arrays import pad_rows
-from jaxspline.splines.basis import basis_windows, pieces
 from jaxspline.splines.linear import Projection, combine
 from jaxspline.splines.moments import Source
 from jaxspline.splines.samples import Samples
@@ -45,12 +44,11 @@ def limits_of(samples: Samples, *others: Float[Array, "samples channels batch"])
 def beyond(
     limits: Limits,
     knots: Float[Array, "knots batch"],
-    coefficients: Float[Array, "basis channels batch"],
+    polynomials: Float[Array, "powers intervals channels batch"],
 ) -> Bool[Array, "intervals batch"]:
-    """The knot intervals on which the spline passes the limits."""
+    """The knot intervals on which the spline, as `polynomials_of` gives it, passes the limits."""
     widths = jnp.diff(knots, axis=0)
-    basis = pieces(knots, knots[:-1], widths, basis_windows(len(coefficients) - len(widths)))
-    return _beyond(limits, combine(basis, coefficients), 0 * widths, 1 + 0 * widths) & (widths > 0)
+    return _beyond(limits, polynomials, 0 * widths, 1 + 0 * widths) & (widths > 0)
 
 
 def _beyond(

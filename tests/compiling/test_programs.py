@@ -75,7 +75,6 @@ def test_a_program_can_be_transformed():
 def test_an_option_that_xla_has_retired_is_left_out(monkeypatch):
     monkeypatch.setitem(programs._CPU_OPTIONS, "cheap", {"xla_retired": True})
     assert Program(sines, "cheap")(X)["sum"] == pytest.approx(np.sin(X).sum())
-    assert programs._accepts("xla_backend_optimization_level", 0, jax.devices("cpu")[0])
 
 
 def test_a_program_compiled_ahead_is_not_traced_again():

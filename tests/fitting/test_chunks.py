@@ -66,7 +66,7 @@ def test_small_jobs_share_one_cheap_bucket():
 def test_much_work_is_optimised_and_changes_no_later_plan():
     before = set(plan(BEATS[:200]))
     (large,) = plan(BEATS)
-    assert (large.effort, large.size, large.rows) == ("full", 120, 25)
+    assert (large.effort, large.size, large.rows) == ("full", 160, 25)
     assert all(set(plan(BEATS[:200])) == before for _ in range(50))
     assert {bucket.effort for bucket in before} == {"cheap"}
     for outlier in 600, 3000, 36_008:
@@ -109,7 +109,7 @@ def test_a_traced_batch_is_cut_into_chunks_with_few_spare_places(count, length, 
     size, most = footprint.chunk_size(platform, count), footprint.most(platform)
     assert size <= most
     assert -(-count // size) == -(-count // most)
-    assert -count % size < 8 * -(-count // size)
+    assert -count % size < 16 * -(-count // size)
 
 
 def test_knot_reduction_pads_a_long_signal_little_and_gives_it_no_idle_company():

@@ -20,6 +20,7 @@ def optimising():
     before = jax.config.read("jax_disable_most_optimizations")
     jax.config.update("jax_disable_most_optimizations", False)
     direct._program.cache_clear()
+    direct._stages.cache_clear()
     with jax.enable_x64(True):
         yield
     jax.config.update("jax_disable_most_optimizations", before)
