@@ -11,13 +11,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
-from jaxspline.fitting.local import LocalSearch
-from jaxspline.fitting.method import Method
 
 import jaxspline as js
 from experiments import ds1, fitpack, scipy_loop, timing
-from jaxspline.fitting import checks, pipeline
-from jaxspline.fitting.scaling import Signals
+from jaxspline.fitting import options, pipeline
+from jaxspline.fitting.signals import from_arrays
 
 KNOTS, ITERATIONS = 25, 4
 # For uneven x, each sample moves by up to this share of a step, and y is interpolated there.
@@ -104,18 +102,19 @@ def operations(program: Jaxpr) -> int:
 
 def peak(rate: float, length: int) -> None:
     """The paper's method against a large matrix product, which runs near the arithmetic peak."""
-    method = Method(KNOTS, 3, "foba", 2, "full", unrolled=ITERATIONS)
+    signals = from_arrays(np.zeros((1, length)), None, None, None)
+    rest = 2, ITERATIONS, PAPER["jacobian"], *[None] * 5
+    problem, method, _ = options.local_search(signals, KNOTS, 3, PAPER["init"], *rest)
+    counts = []
 
-    def all_but_polishing(stage: Callable, *arguments: Any, **static: Any) -> Any:
-        result = stage(*arguments, **static)
-        return (result[0], None) if stage is pipeline.search else result
+    def counted(stage: Callable, *arguments: Any, **static: Any) -> Any:
+        program, shapes = jax.make_jaxpr(partial(stage, **static), return_shape=True)(*arguments)
+        # The search is one loop, whose body `operations` counts once.
+        counts.append(operations(program.jaxpr) * (ITERATIONS if stage is pipeline.search else 1))
+        return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
-    def one_fit(signals: Signals) -> js.Fit:
-        settings, layout = checks.settings_of(1, KNOTS, ITERATIONS), pipeline.Layout(table_size=0)
-        return pipeline.run(signals, settings, LocalSearch(method), layout, all_but_polishing)
-
-    beat = Signals(jnp.zeros((1, 1, length)), jnp.full(1, length, jnp.int32))
-    each = operations(jax.make_jaxpr(one_fit)(beat).jaxpr)
+    pipeline.run(problem, method, 0, counted)
+    each = sum(counts)
     matrix = jnp.ones((2048, 2048))
     products: list[Callable[[], Any]] = [lambda: matrix @ matrix]
     if matrix.device.platform == "cpu":

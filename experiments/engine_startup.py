@@ -1,6 +1,7 @@
-"""How long a new process waits for its fits when nothing is cached, beside an earlier checkout.
+"""How long a new process waits for its fits when nothing is cached.
 
-Each scenario runs in a process of its own. Its first step includes importing JAX.
+Each scenario runs in a process of its own. Its first step includes importing JAX. Each time is the
+median of three runs.
 """
 
 import json
@@ -11,8 +12,11 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from experiments import ds1, timing
 
+RUNS = 3
 # The scenarios use only public names, so that any release can run them.
 STOPWATCH = """
 import json, pickle, sys, time
@@ -45,34 +49,37 @@ lap("Then one record with a beat of 3,000 samples", js.fit_many(with_outlier, 25
 """
 
 
-def seconds(checkout: Path, scenario: str, records: Path) -> dict[str, float]:
-    """The wall-clock time of each step, with the package in this checkout."""
+def environment(checkout: Path) -> dict[str, str]:
+    """For a process that uses the package in this checkout, and none of the caller's settings."""
     settings = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "JAXSPLINE_"))}
+    return settings | {"PYTHONPATH": str(checkout)}
+
+
+def seconds(checkout: Path, scenario: str, records: Path) -> dict[str, float]:
+    """The wall-clock time of each step."""
     script = STOPWATCH + scenario + "print(json.dumps(times))"
     command = [sys.executable, "-c", script, str(records)]
-    settings["PYTHONPATH"] = str(checkout)
-    return json.loads(subprocess.check_output(command, cwd=checkout, env=settings))
+    return json.loads(subprocess.check_output(command, cwd=checkout, env=environment(checkout)))
 
 
 def main() -> None:
     parser = ds1.parser(__doc__)
-    parser.add_argument("--against", type=Path, help="a checkout of an earlier release")
+    parser.add_argument("--against", type=Path, help="a checkout of another release")
     arguments = parser.parse_args()
     folder = ds1.folder(arguments.data)
     if arguments.against and not (arguments.against / "jaxspline").is_dir():
         parser.error(f"{arguments.against} holds no jaxspline package")
     print(timing.machine(), end="\n\n")
-    rows = []
+    rows, checkouts = [], [c.resolve() for c in (Path(__file__).parents[1], arguments.against) if c]
     with tempfile.TemporaryDirectory() as scratch:
         records = Path(scratch, "records")
         records.write_bytes(pickle.dumps([ds1.beats(folder / name) for name in ds1.RECORDS]))
         for scenario in FIRST_FIT, RECORD_LOOP:
-            here = seconds(Path(__file__).parents[1], scenario, records)
-            there = arguments.against and seconds(arguments.against.resolve(), scenario, records)
-            for name, time in here.items():
-                earlier = [f"{there[name]:.2f}", f"{there[name] / time:.1f}"] if there else ["", ""]
-                rows.append([name, f"{time:.2f}", *earlier])
-    timing.table(["Step", "Seconds", "The earlier release", "Times sooner"], rows)
+            runs = [[seconds(c, scenario, records) for c in checkouts] for _ in range(RUNS)]
+            for name in runs[0][0]:
+                times = np.median([[each[name] for each in run] for run in runs], axis=0)
+                rows.append([name, *(f"{time:.2f}" for time in times)])
+    timing.table(["Step", "Seconds", "The other release"][: 1 + len(checkouts)], rows)
 
 
 if __name__ == "__main__":

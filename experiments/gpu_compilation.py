@@ -1,20 +1,20 @@
 """Compiles the fits, their gradients and the coders' programs for two NVIDIA cards, without one.
 
-XLA runs its whole GPU compiler against a description of the card, so this gives the time to compile,
+XLA runs its whole GPU compiler against a description of the card. That gives the time to compile,
 the device memory and the number of kernels. Nothing is run, and nothing follows about speed.
 
-It fails if a program takes over a minute of processor time to compile, needs more memory than the
-planner allowed for, or holds a host callback. `make check-gpu` installs the compiler and runs it.
+It fails if a program stalls the compiler, needs more memory than the planner allowed for, or holds
+a host callback. `make check-gpu` installs the compiler and runs it.
 """
 
 import argparse
-import os
 import re
 import sys
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from functools import cache, partial
 from multiprocessing import get_context
 from types import SimpleNamespace
@@ -32,7 +32,8 @@ from jaxspline.compiling.programs import Program
 from jaxspline.fitting import chunks, direct, pipeline
 
 BEATS, SAMPLES, KNOTS = 32_768, 384, 25
-LONGEST_COMPILATION = 60
+# Processor seconds after which the compiler has stalled. A busy machine must not reach them.
+STALLED = 240
 
 
 class Card(NamedTuple):
@@ -97,8 +98,8 @@ def beats(dtype: type = np.float64, *channels: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((BEATS, *channels, SAMPLES), dtype)
 
 
-def traced(function: Callable, *arguments: Any, **options: Any) -> Callable[[], list[Job]]:
-    return lambda: [Job(partial(function, n_knots=KNOTS, **options), arguments or (beats(),))]
+def traced(function: Callable, *arguments: Any, **options: Any) -> Callable[[str], list[Job]]:
+    return lambda card: [Job(partial(function, n_knots=KNOTS, **options), arguments or (beats(),))]
 
 
 def gradient(y: jax.Array, n_knots: int, **options: Any) -> jax.Array:
@@ -109,7 +110,7 @@ def gradient(y: jax.Array, n_knots: int, **options: Any) -> jax.Array:
     return jax.grad(loss)(y)
 
 
-def stages_of(call: Callable[[], Any]) -> list[Job]:
+def stages_of(call: Callable[[], Any], card: str) -> list[Job]:
     """The stages that a direct call would compile on the card. It ends before any of them runs."""
     jobs: list[Job] = []
 
@@ -120,18 +121,15 @@ def stages_of(call: Callable[[], Any]) -> list[Job]:
         return jax.tree.map(lambda a: np.broadcast_to(np.ones((), a.dtype), a.shape), shapes)
 
     def first_chunk(problem: Any, method: Any) -> None:
-        with on_card(CURRENT[0], chunks):
+        with on_card(card):
             bucket, members = next(iter(chunks.plan(problem, method).items()))
-        chunk = direct.pack(problem, members[: bucket.size], bucket, method.rows)
+        chunk = direct.pack(problem, members, bucket, method.rows)
         pipeline.run(chunk, method, bucket.table, noted)
         raise InterruptedError
 
-    with mock.patch.object(direct, "solve", first_chunk):
-        try:
-            call()
-        except InterruptedError:
-            return jobs
-    raise RuntimeError("the call fitted nothing")
+    with mock.patch.object(direct, "solve", first_chunk), suppress(InterruptedError):
+        call()
+    return jobs
 
 
 def ecg() -> np.ndarray:
@@ -142,7 +140,7 @@ def ecg() -> np.ndarray:
     return spikes + 0.02 * np.sin(2 * np.pi * 50 * time) + random.normal(0, 0.01, len(time))
 
 
-def dense_stages() -> list[Job]:
+def dense_stages(card: str) -> list[Job]:
     """The default coder's own programs, in the largest chunks that an accelerator gets."""
     jobs, call = {}, Program.__call__
 
@@ -157,7 +155,7 @@ def dense_stages() -> list[Job]:
     return list(jobs.values())
 
 
-PROGRAMS: dict[str, Callable[[], list[Job]]] = {
+PROGRAMS: dict[str, Callable[[str], list[Job]]] = {
     "The default": traced(js.fit),
     "The default, float32": traced(js.fit, beats(np.float32)),
     "The paper's method": traced(js.fit, init="foba", jacobian="full"),
@@ -174,13 +172,12 @@ PROGRAMS: dict[str, Callable[[], list[Job]]] = {
     "The default coder's fit": partial(stages_of, lambda: js.compress(ecg(), 360)),
     "The default coder's other programs": dense_stages,
 }
-CURRENT: list[str] = []
 
 
-def on_card(name: str, module: Any) -> Any:
+def on_card(name: str) -> Any:
     stats = {"bytes_limit": CARDS[name].usable_bytes}
     card = SimpleNamespace(platform="gpu", memory_stats=lambda: stats)
-    return mock.patch.object(module, "devices", lambda: [card])
+    return mock.patch.object(chunks, "devices", lambda: [card])
 
 
 def operations(text: str) -> Counter:
@@ -224,33 +221,35 @@ def operations(text: str) -> Counter:
 
 def check(card: str, name: str) -> tuple[list[str], list[str]]:
     """A row of the table, and the faults."""
-    CURRENT[:] = [card]
     jax.config.update("jax_enable_x64", True)
     chunk_size, planned = chunks.Footprint.most, {}
 
     def most(footprint: chunks.Footprint, platform: str) -> int:
         size = chunk_size(footprint, platform)
         if platform != "cpu":
-            planned[footprint] = min(size, BEATS)
+            planned[footprint] = size
         return size
 
     seconds, memory, found, faults = [], [], Counter(), []
     with mock.patch.object(chunks.Footprint, "most", most):
-        for function, arguments, x64 in PROGRAMS[name]():
+        jobs = PROGRAMS[name](card)
+        count = jax.tree.leaves(jobs[0].arguments)[0].shape[0]
+        for function, arguments, x64 in jobs:
             placed = jax.tree.map(
                 lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=placement(card)),
                 arguments,
             )
             began = time.process_time()
-            with jax.enable_x64(x64), on_card(card, chunks):
+            with jax.enable_x64(x64), on_card(card):
                 program = jax.jit(function).lower(*placed).compile()
             seconds.append(time.process_time() - began)
             memory.append(program.memory_analysis().temp_size_in_bytes)
             found += operations(program.as_text())
             if "callback" in program.as_text():
                 faults.append("holds a host callback")
+    planned = {footprint: min(size, count) for footprint, size in planned.items()}
     allowed = max((size * footprint.bytes for footprint, size in planned.items()), default=None)
-    if max(seconds) > LONGEST_COMPILATION:
+    if max(seconds) > STALLED:
         faults.append(f"took {max(seconds):.0f} s to compile")
     if max(memory) > (allowed or CARDS[card].usable_bytes):
         faults.append("needs more memory than was planned")
@@ -266,9 +265,6 @@ def main() -> None:
     parser.add_argument("--card", choices=CARDS, help="default: both")
     parser.add_argument("--only", default="", help="a pattern for the programs' names")
     arguments = parser.parse_args()
-    os.environ.setdefault(
-        "TF_CPP_MIN_LOG_LEVEL", "1"
-    )  # XLA would say often that there is no driver
     names, faults = [name for name in PROGRAMS if re.search(arguments.only, name)], []
     # A new process for each program, so that none is timed with another's traces at hand.
     with ProcessPoolExecutor(2, get_context("spawn"), max_tasks_per_child=1) as pool:

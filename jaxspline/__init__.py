@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     from jaxspline.fitting.api import fit_many as fit_many
     from jaxspline.fitting.api import fit_shared as fit_shared
     from jaxspline.fitting.api import fit_thorough as fit_thorough
-    from jaxspline.fitting.inference import StandardErrors as StandardErrors
-    from jaxspline.fitting.inference import derivatives_valid as derivatives_valid
-    from jaxspline.fitting.inference import standard_errors as standard_errors
     from jaxspline.fitting.objective import varpro_gradient as varpro_gradient
     from jaxspline.fitting.objective import varpro_loss as varpro_loss
     from jaxspline.fitting.prediction import foba_errors as foba_errors
@@ -38,6 +35,9 @@ if TYPE_CHECKING:
     from jaxspline.formats import read as read
     from jaxspline.formats import read_many as read_many
     from jaxspline.formats import write as write
+    from jaxspline.inference import StandardErrors as StandardErrors
+    from jaxspline.inference import derivatives_valid as derivatives_valid
+    from jaxspline.inference import standard_errors as standard_errors
     from jaxspline.knots.jupp import jupp_inverse as jupp_inverse
     from jaxspline.knots.jupp import jupp_transform as jupp_transform
     from jaxspline.recording import Annotation as Annotation
@@ -67,7 +67,7 @@ _EXPORTS = {
     "fitting.result": ("Fit", "Status"),
     "fitting.steps": ("LMState", "lm_init", "lm_step"),
     "formats": ("read", "read_many", "write"),
-    "fitting.inference": ("StandardErrors", "derivatives_valid", "standard_errors"),
+    "inference": ("StandardErrors", "derivatives_valid", "standard_errors"),
     "knots.jupp": ("jupp_inverse", "jupp_transform"),
     "recording": ("Annotation", "Channel", "Recording"),
     "splines.spline": ("Spline",),

@@ -89,10 +89,11 @@ def _regrouped(jaxpr: Any) -> Any:
     equations: list = []
     needed = {variable for variable in jaxpr.outvars if isinstance(variable, Var)}
     for plain, backwards in groupby(reversed(jaxpr.eqns), _is_plain):
-        run = list(backwards)[::-1]
+        run: list = list(backwards)[::-1]
         made = dict.fromkeys(variable for each in run for variable in each.outvars)
         read = dict.fromkeys(v for each in run for v in each.invars if isinstance(v, Var))
-        inputs, outputs = [v for v in read if v not in made], [v for v in made if v in needed]
+        inputs: list = [variable for variable in read if variable not in made]
+        outputs = [variable for variable in made if variable in needed]
         needed.update(inputs)
         if not plain:
             run = [_inside(equation, _regrouped) for equation in run]
@@ -118,7 +119,7 @@ def _is_long(run: list) -> bool:
     return len(names) >= _LEAST_EQUATIONS or "while" in names or "scan" in names
 
 
-def _lower_region(context: Any, *values: Any, body: Any, marked: bool) -> list:
+def _lower_region(context: Any, *values: Any, body: Any, marked: bool) -> Any:
     """The mark goes around a second binding, so that the body need not be traced again."""
     if not marked:
         inner = partial(_region.bind, body=body, marked=True)

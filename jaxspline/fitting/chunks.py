@@ -38,7 +38,7 @@ _BYTES_PER_SAMPLE, _BYTES_PER_KNOT, _DERIVATIVE_FACTOR = 160, 3000, 3
 _MEMORY_SHARE, _ASSUMED_MEMORY = 0.5, 12 * 2**30
 # A table of prefix sums has at least this many rows, so that cheap chunks of the first two of these
 # lengths share their search with short ones.
-_SHARED_TABLE, _SHARED_LENGTHS = 53_000, (1024, 6144, 49_152)
+_SHARED_TABLE, _SHARED_LENGTHS = 54_000, (1024, 6144, 49_152)
 # Longer signals run one at a time where a chunk's idle places would cost as much as real ones.
 _LONG = 2048
 # Signals get optimised code if cheap code would take this many seconds for them. If it would take

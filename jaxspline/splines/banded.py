@@ -9,6 +9,7 @@ never differentiates the elimination.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +19,12 @@ from jaxtyping import Array, Float
 
 from jaxspline.splines.arrays import materialise, pad_rows, total
 
-# An accelerator computes this many rows of a substitution in one kernel.
-_FUSED_ROWS = 8
+# An accelerator computes this many rows of a substitution in one kernel. More compile slowly.
+_FUSED_ROWS = 4
 
 
 def _sweep(
-    table: Array, width: int, new_row: Callable[[Array, Array], Array], reverse: bool = False
+    table: Array, width: int, new_row: Callable[[Any, Array], Array], reverse: bool = False
 ) -> Array:
     """Rewrite the table a row at a time, from a window of the row and `width` finished ones."""
     rows = len(table) - width

@@ -188,12 +188,12 @@ def squared_residuals(
 def _values(
     samples: Samples, knots: Array, origin: Array, scale: Array, polynomials: Array
 ) -> Float[Array, "samples channels batch"]:
-    """Each sample reads its interval's entries from tables that a loop keeps XLA from fusing."""
+    """Each sample reads its interval's entries. On a CPU a loop keeps XLA from fusing those."""
     interval = interval_of_samples(samples, first_samples(knots, samples.lengths, samples.x))
     x = jnp.where(samples.present, samples.abscissae, samples.end[None])
     inverse = 1 / scale
 
-    def half(part: tuple[Array, Array]) -> Array:
+    def evaluated(part: tuple[Array, Array]) -> Array:
         x, interval = part
         u = ((x - pick(origin, interval)) * pick(inverse, interval))[:, None]
         values = pick(polynomials[-1], interval)
@@ -201,8 +201,11 @@ def _values(
             values = values * u + pick(coefficient, interval)
         return values
 
-    halves = tuple(pad_rows(a, 0, len(a) % 2).reshape(2, -1, a.shape[1]) for a in (x, interval))
-    return lax.map(half, halves).reshape(-1, *polynomials.shape[2:])[: len(x)]
+    def in_halves(whole: tuple[Array, Array]) -> Array:
+        halves = tuple(pad_rows(a, 0, len(a) % 2).reshape(2, -1, a.shape[1]) for a in whole)
+        return lax.map(evaluated, halves).reshape(-1, *polynomials.shape[2:])[: len(x)]
+
+    return lax.platform_dependent((x, interval), cpu=in_halves, default=evaluated)
 
 
 def _least_mass(source: Source, sums: Moments) -> Float[Array, "1 batch"] | float:

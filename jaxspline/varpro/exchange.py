@@ -26,6 +26,8 @@ TRIALS = len(_DROPPED)
 SURPLUS_STEPS = 4
 # Halving a gap of fewer samples would leave a new B-spline without data of its own.
 _SAMPLES_TO_HALVE = 3
+# A squared residual below this power of the machine epsilon is rounding, as y is scaled to 1.
+_EXACT_POWER = 1.25
 
 
 def with_second_try(
@@ -73,10 +75,22 @@ def _halved(source: Source, knots: Float[Array, "knots batch"]) -> Float[Array, 
     return sort_rows(jnp.concatenate([knots, midpoints]))
 
 
+def _score(found: Candidate) -> Float[Array, "*trials batch"]:
+    """The squared residual, with exact fits ranked below all others by their coefficients' range.
+
+    With as many coefficients as samples, any knots interpolate. Their errors are then rounding, and
+    ranking by those would choose by chance, perhaps a spline that swings. A spline stays within
+    the range of its coefficients.
+    """
+    exact = float(jnp.finfo(found.rss.dtype).eps) ** _EXACT_POWER
+    spread = jnp.sum(jnp.ptp(found.coefficients, axis=-3), axis=-2)
+    return jnp.where(found.rss > exact, found.rss, exact * spread / (1 + spread))
+
+
 def _beats(found: Candidate, best: Candidate) -> Bool[Array, " batch"]:
     """A gain within rounding does not count, or the choice would depend on the padding."""
-    margin = found.noise + 64 * float(jnp.finfo(found.rss.dtype).eps) * found.rss
-    return found.rss + margin < best.rss
+    score = _score(found)
+    return score + found.noise + 64 * float(jnp.finfo(score.dtype).eps) * score < _score(best)
 
 
 def exchange(
@@ -104,7 +118,7 @@ def exchange(
             lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], TRIALS, -1), -2, 0),
             refine(source, knots, degree, iterations, penalty),
         )
-        winner = jnp.argmin(tried.rss, axis=0).astype(jnp.int32)
+        winner = jnp.argmin(_score(tried), axis=0).astype(jnp.int32)
         found = jax.tree.map(lambda a: pick(a, winner), tried)
         spent = best.iterations + jnp.sum(tried.iterations, axis=0, dtype=jnp.int32)
         return choose((number == 0) | _beats(found, best), found, best)._replace(iterations=spent)

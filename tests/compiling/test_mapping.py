@@ -70,7 +70,7 @@ def test_transformations_agree_with_jaxs_own(transformed):
 def test_vmap_folds_into_the_chunks_of_the_platform_that_is_lowered_for(platform, size):
     SHAPES.clear()
     jax.export.export(jax.jit(jax.vmap(jax.vmap(mapped))), platforms=[platform])(Y)
-    assert SHAPES == [(size, 5)]
+    assert [(size, 5)] == SHAPES
 
 
 def test_the_x64_switch_is_the_one_that_held_while_tracing():

@@ -8,7 +8,7 @@ import sys
 
 from beartype import BeartypeConf, beartype
 
-CHECKED = "splines", "knots", "varpro", "fitting"
+CHECKED = "splines", "knots", "varpro", "fitting", "inference"
 
 
 def checker(function):

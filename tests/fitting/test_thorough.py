@@ -44,6 +44,13 @@ def test_a_signal_does_not_depend_on_its_batch():
     assert fit.rss[4] < 1e-15
 
 
+def test_of_the_splines_that_interpolate_one_that_does_not_swing_is_chosen():
+    y = HARD[0].data()[1][0]
+    fit = search([y[first : first + 9] for first in range(0, 40, 5)])
+    assert (fit.rss < 1e-15).all()
+    assert (fit.status != js.Status.SWINGS).all()
+
+
 @pytest.mark.parametrize(
     ("n_knots", "options", "message"),
     [(5, {"rounds": -1}, "rounds must be"), (9, {}, "use at most 8 knots")],
