@@ -23,7 +23,7 @@ def read(entry: Path) -> bytes | None:
     content = None
     with suppress(OSError):
         content = entry.read_bytes()
-        os.utime(entry)
+        os.utime(entry, ns=(time.time_ns(), entry.stat().st_mtime_ns))
     return content
 
 
@@ -41,7 +41,7 @@ def trim(folder: Path, limit: int = SIZE_LIMIT) -> None:
         for path in (Path(parent, name) for name in names):
             with suppress(OSError):
                 stamp = path.stat()
-                files.append((stamp.st_mtime, stamp.st_size, path))
+                files.append((stamp.st_atime, stamp.st_size, path))
     kept = 0
     for _, size, path in sorted(files, reverse=True):
         if (kept := kept + size) > limit:

@@ -105,7 +105,11 @@ def _derivative(gradient: Gradient | None, iterations: Any, steps: Schedule) -> 
         return Derivative(caveat=None if gradient else _NO_MINIMUM + advice)
     few = _MOST_UNROLLED if steps.newton is None else _MOST_UNROLLED_WITH_NEWTON
     if iterations > {"implicit": 0, "unrolled": iterations, None: few}[gradient]:
-        return Derivative()
+        # Without Newton steps it is a tolerance that ends the fit, short of the minimum.
+        short = gradient is None and steps.newton is None
+        return Derivative(
+            caveat=_NO_MINIMUM + f"Pass at most {few} `iterations`" if short else None
+        )
     return Derivative((int(steps.descent), 0 if steps.newton is None else iterations))
 
 

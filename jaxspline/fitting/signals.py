@@ -38,6 +38,7 @@ def from_arrays(
         batch: A shape that the batch axes are broadcast with.
         traced: Another argument of the call is traced, so JAX's x64 switch limits the precision.
     """
+    y, x, weights = map(_with_masks, (y, x, weights))
     masks = [np.ma.getmask(each) for each in (y, x, weights)]
     y = checks.real_array(y, "y")
     if shared and (y.ndim < 2 or y.shape[-2] == 0):
@@ -110,6 +111,12 @@ def spans(signals: Signals) -> np.ndarray:
         return np.stack([0 * lengths, np.maximum(lengths - 1, 0)], axis=1)
     rows = _rows(signals.x, lengths, distinct=False)
     return np.reshape([(row.min(), row.max()) if len(row) else (0, 0) for row in rows], (-1, 2))
+
+
+def _with_masks(value: Any) -> Any:
+    """A list of masked arrays as one, since `np.asarray` would drop their masks."""
+    masked = isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value))
+    return np.ma.stack(value) if masked and len(set(map(np.shape, value))) == 1 else value
 
 
 def _listed(arrays: Any, name: str, lengths: np.ndarray | None = None) -> tuple[list, dict]:

@@ -9,7 +9,6 @@ never differentiates the elimination.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,9 +21,11 @@ from jaxspline.splines.arrays import materialise, pad_rows, total
 # An accelerator computes this many rows of a substitution in one kernel. More compile slowly.
 _FUSED_ROWS = 4
 
+Rows = Array | tuple[Array, ...]
+
 
 def _sweep(
-    table: Array, width: int, new_row: Callable[[Any, Array], Array], reverse: bool = False
+    table: Array, width: int, new_row: Callable[[Rows, Array], Array], reverse: bool = False
 ) -> Array:
     """Rewrite the table a row at a time, from a window of the row and `width` finished ones."""
     rows = len(table) - width
@@ -90,7 +91,7 @@ def substitute_back(
 ) -> Float[Array, "rows sides batch"]:
     """Solve DLᵀ x = sides. `upper` may have spare rows, and spare columns before the band."""
 
-    def new_row(window: Array, place: Array) -> Array:
+    def new_row(window: Rows, place: Array) -> Array:
         row = _row(upper, place)[-width - 1 :, None]
         return total([window[0], *(-row[k] * window[k] for k in range(1, width + 1))]) / row[0]
 
@@ -112,7 +113,7 @@ def solve_factored(
     width = upper.shape[1] - 1
     lower = lower_factor(upper) if lower is None else lower
 
-    def new_row(window: Array, place: Array) -> Array:
+    def new_row(window: Rows, place: Array) -> Array:
         row = _row(lower, place)[:, None]
         return total([window[width], *(-row[k] * window[width - k] for k in range(1, width + 1))])
 
@@ -180,7 +181,7 @@ def inverse_band(
 ) -> Float[Array, "rows {width}+1 batch"]:
     """The inverse's entries up to `width` from the diagonal, by Takahashi's recurrence."""
 
-    def new_row(window: Array, place: Array) -> Array:
+    def new_row(window: Rows, place: Array) -> Array:
         row = _row(upper, place)
         ratios = [-row[m] / row[0] for m in range(1, len(row))]
         beside = [

@@ -59,6 +59,7 @@ def test_masked_samples_are_ignored():
 
     for fit in (
         line(masked(Y), x=U),
+        line([masked(Y)], x=U),
         line(Y, x=U, weights=masked(np.ones(N))),
         js.fit_many([masked(Y)], 3, x=[U], degree=1, iterations=10),
     ):

@@ -182,6 +182,8 @@ def test_shared_knots_minimise_the_sum_and_have_derivatives():
 def test_what_has_no_derivative_is_refused():
     with pytest.raises(js.InputError, match="foba_errors has no derivative"):
         jax.grad(lambda y: js.foba_errors(y, 4).sum())(Y[0])
+    with pytest.warns(RuntimeWarning, match="at most 100 `iterations`"):
+        jax.eval_shape(jax.grad(lambda y: js.fit(y, 5, iterations=101, tolerance=1).rss), Y[0])
     with pytest.warns(RuntimeWarning, match="Make `iterations` static"):
         jax.eval_shape(jax.grad(lambda y, n: js.fit(y, 5, iterations=n).rss), Y[0], 3)
     with pytest.raises(js.InputError, match="'implicit' or 'unrolled'"):
