@@ -44,6 +44,9 @@ _LONG = 2048
 # Signals get optimised code if cheap code would take this many seconds for them. If it would take
 # under the second figure in the cheap bucket of longer signals, they join those.
 _WORTH_OPTIMISING, _WORTH_A_BUCKET = 1.0, 0.1
+# Beside optimised work, signals that take less than this run one at a time. All their lengths then
+# share one search.
+_OUTLIERS = 0.25
 # This many signals of nearly one length, in one call, get a bucket that fits them closely.
 _MANY_SIGNALS = 4096
 
@@ -137,9 +140,9 @@ def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]
         table = max(table, _SHARED_TABLE) if platform == "cpu" else 0
         return Bucket(size, length, rows, table if summed else None, effort)
 
-    def cheap(length: int) -> Bucket:
+    def cheap(length: int, outliers: bool) -> Bucket:
         size = min(_CHEAP_SIZE, footprint(length, channels, method).most(platform))
-        alone = method.search != "local" or length > _SHARED_LENGTHS[1]
+        alone = outliers or method.search != "local" or length > _SHARED_LENGTHS[1]
         return bucket(1 if alone else size, length, spare_rows, "cheap")
 
     def optimised(count: int, length: int) -> Bucket:
@@ -160,17 +163,19 @@ def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]
 
     rooms = _rooms(lengths, method, summed, closely=effort != "cheap" and not shortest)
     groups: dict[Bucket, list[np.ndarray]] = defaultdict(list)
-    longer = None
-    for room in np.unique(rooms)[::-1].tolist():
+    values, counts = (each[::-1].tolist() for each in np.unique(rooms, return_counts=True))
+    times = list(map(seconds, counts, values))
+    worth, longer = _WORTH_OPTIMISING * _program_size(method, steps), None
+    for room, count, time in zip(values, counts, times, strict=True):
         members = np.flatnonzero(rooms == room)
-        count, longest = len(members), int(lengths[members].max())
-        worth = seconds(count, room) > _WORTH_OPTIMISING * _program_size(method, steps)
-        if platform != "cpu" or effort == "full" or (effort is None and worth):
+        longest = int(lengths[members].max())
+        if platform != "cpu" or effort == "full" or (effort is None and time > worth):
             chosen = optimised(count, room if shortest else min(room, _padded(longest, summed)))
         elif effort is None and longer and seconds(count, longer.length) < _WORTH_A_BUCKET:
             chosen = longer
         else:
-            chosen = longer = cheap(room)
+            outliers = effort is None and max(times) > worth and time < _OUTLIERS
+            chosen = longer = cheap(room, outliers)
         groups[chosen].append(members)
     joined = {bucket: np.concatenate(parts) for bucket, parts in groups.items()}
     return {bucket: m[np.argsort(-lengths[m], kind="stable")] for bucket, m in joined.items()}

@@ -69,9 +69,9 @@ def test_much_work_is_optimised_and_changes_no_later_plan():
     assert (large.effort, large.size, large.rows) == ("full", 160, 25)
     assert all(set(plan(BEATS[:200])) == before for _ in range(50))
     assert {bucket.effort for bucket in before} == {"cheap"}
-    for outlier in 600, 3000, 36_008:
-        (other,) = set(plan([*BEATS, outlier])) - {large}
-        assert other.effort == "cheap"
+    others = [set(plan([*BEATS, outlier])) - {large} for outlier in (600, 3000, 36_008)]
+    (search,) = {search_of(bucket) for (bucket,) in others}
+    assert search.effort == "cheap"
 
 
 def test_a_short_list_runs_in_the_bucket_of_its_outlier():
