@@ -110,6 +110,9 @@ class Program:
         if entry is not None and (executable := executables.load(entry, device)) is not None:
             return executable
 
+        # In JAX 0.12 the results of a loaded executable have types that equal no fresh one's.
+        arguments = arguments if any(key[2]) else jax.tree.map(_shape_of, arguments)
+
         def build(jitted: Any, options: dict[str, Any]) -> Callable:
             if entry is None:
                 return executables.compiled(jitted.lower(*arguments), options)
@@ -135,6 +138,10 @@ class Program:
 def program(effort: Effort = "full", one_kernel: bool = False) -> Callable[[Callable], Program]:
     """`Program` as a decorator: `@program("cheap")`."""
     return partial(Program, effort=effort, one_kernel=one_kernel)
+
+
+def _shape_of(leaf: Any) -> Any:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) if isinstance(leaf, jax.Array) else leaf
 
 
 def _named(function: Any, name: str) -> Any:

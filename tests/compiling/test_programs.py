@@ -49,6 +49,12 @@ def test_a_stored_program_runs_without_tracing(effort):
     assert len(TRACES) == 1
 
 
+def test_the_result_of_a_loaded_program_can_be_traced_by_another():
+    Program(sines)(X)
+    loaded = Program(sines)(X)["sum"]
+    assert Program(lambda x: lax.cond(x > 0, lambda: x, lambda: jnp.float32(0)))(loaded) == loaded
+
+
 def test_threads_share_one_compilation():
     shared = Program(sines)
     with ThreadPoolExecutor(4) as pool:
