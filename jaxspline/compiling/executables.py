@@ -40,6 +40,8 @@ _CONFIG: Any = jax.config  # its options are attributes made at run time
 _PACKAGE = Path(jaxspline.__file__).parent
 # Settings with these words in their names change no program.
 _IRRELEVANT_SETTINGS = "cache", "log", "platform", "default_device", "traceback"
+# A refusal comes only after the program has been converted, so it is worth remembering.
+_REFUSED_OPTIONS: set[str] = set()
 
 
 def entry(function: Callable, effort: tuple, signature: tuple, device: Any) -> Path | None:
@@ -109,13 +111,14 @@ def _compile_and_store(path: Path, jitted: Any, arguments: tuple, options: dict)
 
 def compiled(lowered: Any, options: dict[str, Any]) -> Any:
     """XLA renames and retires its options, so one that it refuses by name is left out."""
+    options = {name: value for name, value in options.items() if name not in _REFUSED_OPTIONS}
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
+        if not (refused := [name for name in options if name in str(error)]):
             raise
-    return compiled(lowered, known)
+    _REFUSED_OPTIONS.update(refused)
+    return compiled(lowered, options)
 
 
 def _folder() -> Path | None:

@@ -18,7 +18,8 @@ Effort = Literal["cheap", "medium", "full"]
 _CPU_OPTIONS: dict[str, dict[str, Any]] = {
     "cheap": {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 0},
     "medium": {"xla_cpu_use_fusion_emitters": False},
-    "full": {},
+    # AVX-512, where the processor has it. By default LLVM keeps to half of that width.
+    "full": {"xla_cpu_prefer_vector_width": 512},
 }
 _CONFIG: Any = jax.config  # its options are attributes made at run time
 

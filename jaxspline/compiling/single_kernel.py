@@ -28,8 +28,6 @@ OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     # `maximum` and `minimum` become one instruction, and need not pass NaN on.
     "xla_cpu_enable_fast_min_max": True,
-    # AVX-512, where the processor has it. By default LLVM keeps to half of that width.
-    "xla_cpu_prefer_vector_width": 512,
 }
 
 # Primitives that need no help from the runtime, as sorts, matrix products and LAPACK do.
