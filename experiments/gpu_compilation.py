@@ -34,6 +34,8 @@ from jaxspline.fitting import chunks, direct, pipeline
 BEATS, SAMPLES, KNOTS = 32_768, 384, 25
 # Processor seconds after which the compiler has stalled. A busy machine must not reach them.
 STALLED = 240
+# What cuBLAS takes whatever the chunk. It comes out of the half of a card that no chunk gets.
+WORKSPACE = 32 * 2**20
 
 
 class Card(NamedTuple):
@@ -251,7 +253,7 @@ def check(card: str, name: str) -> tuple[list[str], list[str]]:
     allowed = max((size * footprint.bytes for footprint, size in planned.items()), default=None)
     if max(seconds) > STALLED:
         faults.append(f"took {max(seconds):.0f} s to compile")
-    if max(memory) > (allowed or CARDS[card].usable_bytes):
+    if max(memory) > (allowed or CARDS[card].usable_bytes) + WORKSPACE:
         faults.append("needs more memory than was planned")
     size = f"{min(planned.values()):,}" if planned else ""
     sizes = (f"{each / 2**20:,.0f}" if each else "" for each in (max(memory), allowed))
