@@ -200,7 +200,7 @@ def search(
         assert n_knots is not None
         wanted = schedule.second_try > 0
         found = exchange.with_second_try(
-            source, knots, n_knots, rows, degree, steps, wanted, penalty
+            source, knots, n_knots, rows, degree, steps, wanted, penalty, method.compact
         )
     elif method.optimizer is not None:
         assert isinstance(source, Samples)

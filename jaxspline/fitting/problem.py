@@ -82,6 +82,7 @@ class Method(NamedTuple):
         goal: What chooses the knot count.
         penalty: The gap penalty: none, one that stays as it is, or one that rises near a swing.
         optimizer: An optax optimiser that takes the place of Levenberg–Marquardt, and its steps.
+        compact: Take a smaller program over a faster one, as a gradient is slow to compile.
     """
 
     rows: int
@@ -93,6 +94,7 @@ class Method(NamedTuple):
     jacobian: Jacobian = "kaufman"
     penalty: Literal["none", "fixed", "adaptive"] = "none"
     optimizer: tuple[Any, int] | None = None
+    compact: bool = False
 
     def after_start(self) -> "Method":
         """Without the options that only `pipeline.prepare` reads, so that all share a search."""

@@ -138,6 +138,7 @@ def _whole(problem: Problem, *, method: Method) -> Fit:
 
 
 def _minimum(problem: Problem, *, method: Method) -> Candidate:
+    method = method._replace(compact=True)
     return _transposed(pipeline.minimise(problem, method, _table(problem, method))[-1])
 
 

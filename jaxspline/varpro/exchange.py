@@ -6,6 +6,8 @@ others first drop some, which is what leaves a deep local minimum. All signals g
 so none depends on its batch.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,33 +41,41 @@ def with_second_try(
     iterations: Int[Array, " batch"],
     wanted: Bool[Array, " batch"],
     penalty: GapPenalty | None,
+    compact: bool,
 ) -> Candidate:
     """Prune and refine; then, where `wanted`, halve the gaps, refine, prune and refine again.
 
     Pruning judges knots where they stand, so it can keep two near one feature and none near
     another. Refining the surplus first shows which knots are really needed. The better fit is kept.
-    The three refinements are passes of one loop, which compiles once.
+    The three refinements are passes of one loop. If it is `compact`, they all have the rows of the
+    widest, so that they compile once and run more slowly.
     """
     width = 2 * rows - 1
 
+    def refined(size: int, knots: Array, steps: Array) -> tuple[Candidate, Array]:
+        """The fit cut to `rows`, which drops only parked knots, and all its knots."""
+        found = refine(source, knots[:size], degree, steps, penalty)
+        kept = found.knots[:rows], found.coefficients[: rows + degree - 1]
+        return Candidate(*kept, *found[2:])._replace(raised=found.raised[: rows - 1]), parked(
+            found.knots
+        )
+
+    def parked(knots: Array) -> Array:
+        return jnp.pad(knots, [(0, len(surplus) - len(knots)), (0, 0)], mode="edge")
+
     def one_pass(number: Array, carry: tuple[Candidate, Array]) -> tuple[Candidate, Array]:
         (best, knots), first, halved = carry, number == 0, number == 1
-        keep = jnp.where(halved, width, n_knots) - 2
-        knots = remove_knots(source, knots, degree, keep).knots[:width]
+        knots = remove_knots(source, knots, degree, jnp.where(halved, width, n_knots) - 2).knots
         steps = jnp.where(first | wanted, jnp.where(halved, SURPLUS_STEPS, iterations), 0)
-        found = refine(source, knots, degree, steps, penalty)
+        wide, narrow = (partial(refined, size, knots, steps) for size in (width, rows))
+        found, knots = wide() if compact else lax.cond(halved, wide, narrow)
         better = first | (wanted & ~halved & _beats(found, best))
-        spent = best.iterations + found.iterations
-        knots = jnp.where(first, _halved(source, found.knots[:rows]), found.knots)
-        knots = jnp.pad(knots, [(0, len(surplus) - width), (0, 0)], mode="edge")
-        return choose(better, found, best)._replace(iterations=spent), knots
+        best = choose(better, found, best)._replace(iterations=best.iterations + found.iterations)
+        return best, jnp.where(first, parked(_halved(source, found.knots)), knots)
 
-    start = unfitted(surplus[:width], degree, channels_of(source)), surplus
+    start = unfitted(surplus[:rows], degree, channels_of(source)), surplus
     passes = jnp.where(jnp.any(wanted), 3, 1).astype(jnp.int32)
-    best, _ = lax.fori_loop(jnp.int32(0), passes, one_pass, start)
-    # The spare knots are parked, so leaving them off leaves the same spline.
-    kept = best.knots[:rows], best.coefficients[: rows + degree - 1]
-    return Candidate(*kept, *best[2:])._replace(raised=best.raised[: rows - 1])
+    return lax.fori_loop(jnp.int32(0), passes, one_pass, start)[0]
 
 
 def _halved(source: Source, knots: Float[Array, "knots batch"]) -> Float[Array, "2*knots-1 batch"]:
