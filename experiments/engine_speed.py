@@ -103,8 +103,8 @@ def operations(program: Jaxpr) -> int:
 def peak(rate: float, length: int) -> None:
     """The paper's method against a large matrix product, which runs near the arithmetic peak."""
     signals = from_arrays(np.zeros((1, length)), None, None, None)
-    rest = 2, ITERATIONS, PAPER["jacobian"], *[None] * 5
-    problem, method, _ = options.local_search(signals, KNOTS, 3, PAPER["init"], *rest)
+    given = options.LocalOptions(KNOTS, iterations=ITERATIONS, **PAPER)
+    problem, method, _ = options.local_search(signals, given)
     counts = []
 
     def counted(stage: Callable, *arguments: Any, **static: Any) -> Any:

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from jaxspline.cli import process, resources
+from jaxspline import resources
+from jaxspline.cli import process
 from jaxspline.cli.plan import Job
 from jaxspline.cli.tasks import Advance, Outcome, Serve, divide
 

@@ -1,11 +1,11 @@
 """Spread work that releases the GIL over threads."""
 
-import os
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from typing import TypeVar
 
 from jaxspline.errors import InputError
+from jaxspline.resources import usable_cores
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -14,8 +14,7 @@ Result = TypeVar("Result")
 def thread_count(jobs: int | None) -> int:
     """`jobs`, or by default the cores that this process may run on."""
     if jobs is None:
-        cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else ()
-        return len(cores) or os.cpu_count() or 1
+        return usable_cores()
     if isinstance(jobs, bool) or not isinstance(jobs, Integral) or jobs < 1:
         raise InputError(f"`jobs` must be a whole number from 1 up, not {jobs!r}")
     return int(jobs)

@@ -81,9 +81,12 @@ def fit(
         >>> [round(float(knot), 2) for knot in fit.spline.knots]
         [0.0, 40.5, 99.0]
     """
-    given = n_knots, degree, init, norm, iterations, jacobian, tolerance, key, gradient, gap_penalty
+    given = options.LocalOptions(
+        n_knots, degree, init, norm, iterations, jacobian, tolerance, key, gradient, gap_penalty,
+        optimizer,
+    )  # fmt: skip
     signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given))
-    return _solved(options.local_search(signals, *given, optimizer))
+    return _solved(options.local_search(signals, given))
 
 
 def fit_shared(
@@ -123,9 +126,12 @@ def fit_shared(
         >>> np.round(fit.spline.knots[:, 1]).tolist()
         [30.0, 30.0]
     """
-    given = n_knots, degree, init, 2, iterations, jacobian, tolerance, key, gradient, gap_penalty
+    given = options.LocalOptions(
+        n_knots, degree, init, iterations=iterations, jacobian=jacobian, tolerance=tolerance,
+        key=key, gradient=gradient, gap_penalty=gap_penalty, optimizer=optimizer,
+    )  # fmt: skip
     signals = from_arrays(y, x, weights, lengths, ends, shared=True, traced=is_traced(given))
-    return _solved(options.local_search(signals, *given, optimizer), shared=True)
+    return _solved(options.local_search(signals, given), shared=True)
 
 
 def fit_many(
@@ -161,9 +167,12 @@ def fit_many(
         >>> np.round(fit.spline.knots[:, 1]).tolist(), fit.ok.tolist()
         ([20.0, 20.0, nan], [True, True, False])
     """
-    given = n_knots, degree, init, norm, iterations, jacobian, tolerance, key, None, gap_penalty
+    given = options.LocalOptions(
+        n_knots, degree, init, norm, iterations, jacobian, tolerance, key,
+        gap_penalty=gap_penalty, optimizer=optimizer,
+    )  # fmt: skip
     listed = from_lists(signals, x, weights, ends, traced=is_traced(given, ends))
-    return _solved(options.local_search(listed, *given, optimizer))
+    return _solved(options.local_search(listed, given))
 
 
 def fit_auto(

@@ -1,6 +1,5 @@
 """A call on known arrays: its chunks go to threads and devices, in the buckets of `chunks`."""
 
-import os
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -15,6 +14,7 @@ from jaxspline.fitting import chunks, pipeline
 from jaxspline.fitting.delivery import delivered
 from jaxspline.fitting.problem import Method, Problem
 from jaxspline.fitting.result import Fit, shapes_of_fit
+from jaxspline.resources import usable_cores
 
 
 def solve(problem: Problem, method: Method) -> Fit:
@@ -59,8 +59,7 @@ def _threads() -> int:
     """A chunk for each core and one being packed, or two for each accelerator."""
     if (devices := chunks.devices())[0].platform != "cpu":
         return 2 * len(devices)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return (cores or 1) + 1
+    return usable_cores() + 1
 
 
 class _Stages:

@@ -1,6 +1,6 @@
 """The options of each kind of fit, checked and made into a `Problem` and a `Method`."""
 
-from typing import Any, get_args
+from typing import Any, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -35,30 +35,35 @@ _NO_MINIMUM = (
 Posed = tuple[Problem, Method, Derivative]
 
 
-def local_search(
-    signals: Signals,
-    n_knots: Any,
-    degree: Any,
-    init: Any,
-    norm: Any,
-    iterations: Any,
-    jacobian: Any,
-    tolerance: Any,
-    key: Any,
-    gradient: Any,
-    gap_penalty: Any,
-    optimizer: Any,
-) -> Posed:
+class LocalOptions(NamedTuple):
+    """The arguments of `fit` that are not signals, as the user gave them."""
+
+    n_knots: Any
+    degree: Any = 3
+    init: Any = "prune"
+    norm: Any = 2
+    iterations: Any = 4
+    jacobian: Any = "kaufman"
+    tolerance: Any = None
+    key: Any = None
+    gradient: Any = None
+    gap_penalty: Any = None
+    optimizer: Any = None
+
+
+def local_search(signals: Signals, given: LocalOptions) -> Posed:
     """For `fit`, `fit_shared` and `fit_many`."""
+    init, tolerance, gradient = given.init, given.tolerance, given.gradient
+    iterations, optimizer = given.iterations, given.optimizer
     names = [name for name in get_args(Start) if name != "given"]
     if init is None or (isinstance(init, str) and init not in names):
         raise InputError(
             f"init must be one of {', '.join(names)} or an array of knots, got {init!r}"
         )
     start: Any = init if isinstance(init, str) else "given"
-    jacobian = checks.choice(jacobian, "jacobian", get_args(Jacobian))
-    method = Method(*sizes(signals, n_knots, degree), "local", start, checks.norm_of(norm))
-    method, batch = method._replace(jacobian=jacobian), signals.lengths.shape
+    jacobian = checks.choice(given.jacobian, "jacobian", get_args(Jacobian))
+    (rows, degree), batch = sizes(signals, given.n_knots, given.degree), signals.lengths.shape
+    method = Method(rows, degree, "local", start, checks.norm_of(given.norm), jacobian=jacobian)
     if start == "reduction" and (longest := _longest(signals)) > _LONGEST_FOR_REDUCTION:
         raise InputError(
             f"init='reduction' takes at most {_LONGEST_FOR_REDUCTION} samples, got {longest}; "
@@ -94,8 +99,8 @@ def local_search(
     steps = schedule.shared_out(iterations, phases)
     derivative = _derivative(gradient, iterations, steps) if moves else Derivative((0, 0))
 
-    fractions = _random_fractions(key, batch, method.rows - 2) if start == "random" else None
-    problem, method = _posed(signals, method, steps, gap_penalty, adaptive=not driven)
+    fractions = _random_fractions(given.key, batch, rows - 2) if start == "random" else None
+    problem, method = _posed(signals, method, steps, given.gap_penalty, adaptive=not driven)
     return problem._replace(tolerance=tolerance, fractions=fractions), method, derivative
 
 

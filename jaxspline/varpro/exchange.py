@@ -55,10 +55,12 @@ def with_second_try(
     def refined(size: int, knots: Array, steps: Array) -> tuple[Candidate, Array]:
         """The fit cut to `rows`, which drops only parked knots, and all its knots."""
         found = refine(source, knots[:size], degree, steps, penalty)
-        kept = found.knots[:rows], found.coefficients[: rows + degree - 1]
-        return Candidate(*kept, *found[2:])._replace(raised=found.raised[: rows - 1]), parked(
-            found.knots
+        cut = found._replace(
+            knots=found.knots[:rows],
+            coefficients=found.coefficients[: rows + degree - 1],
+            raised=found.raised[: rows - 1],
         )
+        return cut, parked(found.knots)
 
     def parked(knots: Array) -> Array:
         return jnp.pad(knots, [(0, len(surplus) - len(knots)), (0, 0)], mode="edge")

@@ -11,7 +11,8 @@ import numpy as np
 import psutil
 import pytest
 
-from jaxspline.cli import pool, resources, tasks
+from jaxspline import resources
+from jaxspline.cli import pool, tasks
 from jaxspline.cli.plan import Job
 from jaxspline.codec import decompress
 from jaxspline.codec.bitstream import uncompiled

@@ -74,6 +74,10 @@ def test_vmap_folds_into_the_chunks_of_the_platform_that_is_lowered_for(platform
 
 
 def test_the_x64_switch_is_the_one_that_held_while_tracing():
-    traced = jax.jit(mapped).trace(Y)
+    def third(y):
+        return y + jnp.ones(1) / 3  # in the default float type
+
+    traced = jax.jit(lambda y: map_signals(third, (y,), y.shape, Sizes(), y)).trace(np.zeros(1))
     with jax.enable_x64(False):
-        assert "f32" not in traced.lower().as_text().replace("xf32", "").replace("<f32>", "")
+        lowered = traced.lower()
+    assert lowered.compile()(np.zeros(1))[0] == 1 / 3

@@ -27,8 +27,8 @@ def plan(lengths, n_knots=25, degree=3, init="prune", dtype=np.float64, thorough
     signals = Signals([], lengths, traits)
     if thorough:
         return chunks.plan(*options.global_search(signals, n_knots, degree, 8, 10, None)[:2])
-    rest = 2, 4, "kaufman", *[None] * 5
-    return chunks.plan(*options.local_search(signals, n_knots, degree, init, *rest)[:2])
+    given = options.LocalOptions(n_knots, degree, init)
+    return chunks.plan(*options.local_search(signals, given)[:2])
 
 
 def search_of(bucket):
