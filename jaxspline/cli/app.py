@@ -92,7 +92,8 @@ def compress(
     already finished, so the same command resumes it.
 
     By default, in each channel, PRDN is at most 5%, no voltage is off by more than 50 uV, and the
-    error is small beside the signal nearby. Targets that you give replace all that, and combine.
+    error is small beside the signal nearby. Flat runs, and channels that are no waveforms, such as
+    intervals and trends, are lossless. Targets that you give replace all that, and combine.
     """
     with reporting_errors(as_json):
         from jaxspline.cli import compress as command

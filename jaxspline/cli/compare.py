@@ -6,7 +6,7 @@ from pathlib import Path
 from jaxspline import formats
 from jaxspline.cli import console, info, plots, worker
 from jaxspline.cli.console import Report
-from jaxspline.codec import decompress, metrics
+from jaxspline.codec import decompress, metrics, notes
 from jaxspline.codec.blocks import LOST_SIGNAL
 from jaxspline.codec.container.reader import Archive
 from jaxspline.errors import InputError
@@ -22,7 +22,7 @@ _BREACHES = {
     "max_error": "a sample is off by too much",
     "worst_second": "the worst second's error is too large",
     "local": "an error is too large beside the signal nearby",
-    "codes": "it holds codes, which must be restored exactly",
+    "codes": "it is no densely sampled waveform, and so must be restored exactly",
     "missing": "samples missing in only one of the two: {misplaced:,}",
 }
 
@@ -40,6 +40,7 @@ def run(
         plots.check(plot, force, [path, *formats.source_files(original)])
     restored = decompress(path, lazy=True)
     pairs = pair(_read_like(restored, original, reading, channels), restored)
+    pairs = [(a if a.unit else replace(a, unit=b.unit), b) for a, b in pairs]  # as --unit gave it
     archive = Archive(path)
     errors = metrics.recording_errors(pairs, archive.header.target)
     report: Report = {"original": str(original), "archive": str(path)} | measure(archive, errors)
@@ -86,10 +87,12 @@ def measure(archive: Archive, errors: list[metrics.Errors]) -> Report:
     target, described = archive.header.target, archive.header.channels
     present, sizes = archive.present(), archive.channel_bytes()
     channels = [
-        {"name": channel.name, "unit": channel.unit}
+        {"name": channel.name, "unit": channel.unit, "rule": rule}
         | info.size_report([channel], [count], size)
         | error._asdict()
-        for channel, count, size, error in zip(described, present, sizes, errors, strict=True)
+        for channel, rule, count, size, error in zip(
+            described, notes.rules(archive), present, sizes, errors, strict=True
+        )
     ]
     lost = [
         f"at {console.clock(error.worst_relative_start)}, channel {index} has an error of "
@@ -98,11 +101,11 @@ def measure(archive: Archive, errors: list[metrics.Errors]) -> Report:
         if error.worst_relative > LOST_SIGNAL
     ]
     return {
-        **info.target_report(target),
+        **info.target_report(archive),
         "target_met": None if target.knots else not any(each.broken for each in errors),
         **info.size_report(described, present, archive.size),
         "channels": channels,
-        "warnings": lost,
+        "warnings": lost + (info.warnings(archive) if target.safe else []),
     }
 
 
@@ -113,9 +116,9 @@ def show(report: Report) -> None:
     if not report["channels"]:
         return
     console.say()
-    heading = ("#", "Channel", "Unit", "CR", "Bits", "PRD %", "PRDN %", "RMS", "Largest")
+    heading = ("#", "Channel", "Unit", "Rule", "CR", "Bits", "PRD %", "PRDN %", "RMS", "Largest")
     rows = [_row(index, channel) for index, channel in enumerate(report["channels"])]
-    console.say_table((*heading, "Worst second", "at", "Worst local %", "at"), rows, left=3)
+    console.say_table((*heading, "Worst second", "at", "Worst local %", "at"), rows, left=4)
     for index, channel in enumerate(report["channels"]):
         for rule in channel["broken"]:
             console.say(f"Channel {index}: {_BREACHES.get(rule, rule).format(**channel)}")
@@ -129,6 +132,7 @@ def _row(index: int, channel: Report) -> list[object]:
         index,
         channel["name"],
         channel["unit"],
+        channel["rule"],
         *figures,
         console.clock(channel["worst_start"]),
         f"{100 * channel['worst_relative']:.1f}",

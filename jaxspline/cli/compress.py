@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jaxspline.cli import console, plan, process, running, worker
 from jaxspline.cli.console import Report
-from jaxspline.cli.info import size_line
+from jaxspline.cli.info import rules_line, size_line
 from jaxspline.cli.tasks import Outcome
 
 # The peak of a worker that compiles, or codes a record of any length.
@@ -61,4 +61,6 @@ def run(
 
 def _show(report: Report) -> None:
     outcome = "already done" if report["status"] == "skipped" else size_line(report)
+    if report["safe"] and report["channels"]:
+        outcome += f"; {rules_line(report['channels'])}"
     console.say(f"{console.label(report)} -> {report['output']}: {outcome}")

@@ -3,10 +3,9 @@
 import re
 
 _ARGUMENTS = (
-    "axes", "channels", "columns", "decimal", "encoding", "end", "force", "fs", "jobs",
-    "knots",
-    "max_error", "prd", "prdn", "record", "rms", "salvage", "start",
-    "transpose", "variable",
+    "axes", "channels", "columns", "decimal", "encoding", "end", "force", "fs", "jobs", "knots",
+    "max_error", "prd", "prdn", "record", "rms", "salvage", "start", "transpose", "unit",
+    "variable",
 )  # fmt: skip
 _FLAGS = {name: "--" + name.replace("_", "-") for name in _ARGUMENTS} | {"path": "-o"}
 _MENTION = re.compile(rf"`({'|'.join(_FLAGS)})(?:=([^`]*))?`")

@@ -10,9 +10,10 @@ from jaxspline.cli.console import Report
 from jaxspline.cli.flags import as_flags
 from jaxspline.codec import selection
 from jaxspline.codec.container.reader import Archive
-from jaxspline.codec.notes import notes
-from jaxspline.codec.target import MEASURES, Amount, Target
+from jaxspline.codec.notes import notes, rules
+from jaxspline.codec.target import MEASURES, Amount, is_voltage
 from jaxspline.formats.caveats import caveats
+from jaxspline.formats.metadata import listing
 from jaxspline.recording import Channel, Recording
 
 
@@ -61,8 +62,9 @@ def size_line(report: Report) -> str:
     return f"{size}, CR {report['cr']:.1f}, {report['bits_per_sample']:.3g} bits a sample"
 
 
-def target_report(target: Target) -> Report:
+def target_report(archive: Archive) -> Report:
     """The keys that describe a target. `target` has its first bound, and `bounds` has them all."""
+    target, channels = archive.header.target, archive.header.channels
     given = ((name, getattr(target, name)) for name in MEASURES)
     bounds = [
         {"measure": name, "value": value.value if isinstance(value, Amount) else value}
@@ -70,7 +72,23 @@ def target_report(target: Target) -> Report:
         for name, value in given
         if value is not None
     ]
-    return {"target": bounds[0], "bounds": bounds, "safe": target.safe, "guarantee": str(target)}
+    guarantee = target.in_words(voltages=any(map(is_voltage, channels)))
+    return {"target": bounds[0], "bounds": bounds, "safe": target.safe, "guarantee": guarantee}
+
+
+def rules_report(archive: Archive) -> list[Report]:
+    pairs = zip(archive.header.channels, rules(archive), strict=True)
+    return [{"name": channel.name, "rule": rule} for channel, rule in pairs]
+
+
+def rules_line(channels: Sequence[Report]) -> str:
+    """Such as `within 50 µV: I, II; lossless: HRV`, or just the rule if all have the same."""
+    named: dict[str, list[str]] = {}
+    for index, channel in enumerate(channels):
+        named.setdefault(channel["rule"], []).append(channel["name"] or f"channel {index}")
+    if len(named) == 1:
+        return next(iter(named))
+    return "; ".join(f"{rule}: {listing(names, 16)}" for rule, names in named.items())
 
 
 def warnings(archive: Archive) -> list[str]:
@@ -81,21 +99,22 @@ def describe(path: Path) -> Report:
     """All that an archive says of itself, once every checksum has matched."""
     archive = Archive(path)
     archive.verify()
-    target, channels, n_annotations, metadata = archive.header
+    _, channels, n_annotations, metadata = archive.header
     present, errors = archive.present(), archive.errors
     return {
         "input": str(path),
         "status": "done",
         "version": archive.version,
-        **target_report(target),
+        **target_report(archive),
         **size_report(channels, present, archive.size),
         "duration": selection.duration(channels),
         "blocks": archive.n_blocks,
         "annotations": n_annotations,
         "annotation_bytes": archive.annotation_bytes,
         "channels": [
-            _channel(channel, present[index]) | {"errors": errors and errors[index]._asdict()}
-            for index, channel in enumerate(channels)
+            _channel(channel, present[index])
+            | {"rule": rule, "errors": errors and errors[index]._asdict()}
+            for index, (channel, rule) in enumerate(zip(channels, rules(archive), strict=True))
         ],
         "metadata": metadata,
         "warnings": warnings(archive) + caveats(Recording(channels, (), metadata), ".hea"),
@@ -131,6 +150,7 @@ def _show(report: Report) -> None:
         *(("Comment", comment) for comment in (comments if isinstance(comments, list) else ())),
         *(("Field", line) for line in formats.described(metadata)),
         ("Also holds", "median" in metadata and "median beats"),
+        ("Also holds", "description" in metadata and "the description of its source"),
         *(("Warning", warning) for warning in report["warnings"]),
     ]
     for label, value in facts:
@@ -142,7 +162,8 @@ def _show(report: Report) -> None:
 
 
 def _show_channels(channels: list[Report], lossless: bool) -> None:
-    columns = {"Channel": "{name}", "Unit": "{unit}", "Hz": "{fs:g}", "Samples": "{samples:,}"}
+    columns = {"Channel": "{name}", "Unit": "{unit}"} | ({} if lossless else {"Rule": "{rule}"})
+    columns |= {"Hz": "{fs:g}", "Samples": "{samples:,}"}
     if any(channel["missing"] for channel in channels):
         columns["Missing"] = "{missing:,}"
     columns |= {"Gain": "{gain:g}", "Bits": "{bits}"}
@@ -153,4 +174,4 @@ def _show_channels(channels: list[Report], lossless: bool) -> None:
         heading += errors
         for row, channel in zip(rows, channels, strict=True):
             row += [f"{channel['errors'][key]:.3g}" for key in errors.values()]
-    console.say_table(heading, rows, left=3)
+    console.say_table(heading, rows, left=3 if lossless else 4)

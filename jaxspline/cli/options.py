@@ -37,6 +37,7 @@ table_reading = _together(
     option("--columns", metavar="A,B", help="Columns to read, by number from 0 or by name."),
 )
 array_reading = _together(
+    option("--unit", metavar="UNIT", help="Unit of channels whose file states none, such as uV."),
     option("--variable", metavar="NAME", help="Array of a MATLAB, HDF5 or .npz file: ECG.data."),
     option("--axes", metavar="A,B", help="An array's axes, such as records,samples,channels."),
     option("--record", metavar="NAME", help="One recording of a file that holds several."),
@@ -58,6 +59,7 @@ def read_options(
     variable: str | None = None,
     axes: str | None = None,
     record: str | None = None,
+    unit: str | None = None,
 ) -> "ReadOptions":
     from jaxspline.formats import ReadOptions
 
@@ -66,7 +68,7 @@ def read_options(
     if fs is not None and not 0 < fs < float("inf"):
         raise InputError(f"--fs must be a rate in Hz above 0, not {fs:g}")
     chosen = None if columns is None else items(columns)
-    return ReadOptions(fs, encoding, decimal, transpose, chosen, variable, axes, record)
+    return ReadOptions(fs, encoding, decimal, transpose, chosen, variable, axes, record, unit)
 
 
 def flag(keyword: str) -> str:

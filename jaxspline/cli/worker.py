@@ -221,5 +221,7 @@ def _mentioning(error: Exception, outcomes: list[Outcome]) -> list[Outcome]:
 
 
 def _report(job: Job, status: str, loaded: _Loaded, archive: Archive) -> Report:
-    remarks = {"notes": loaded.notes, "warnings": info.warnings(archive)}
-    return job.report(status) | info.archive_size(archive) | remarks | {"left_out": loaded.left_out}
+    rules = info.target_report(archive) | {"channels": info.rules_report(archive)}
+    warnings = info.warnings(archive)
+    remarks = {"notes": loaded.notes, "warnings": warnings, "left_out": loaded.left_out}
+    return job.report(status) | info.archive_size(archive) | rules | remarks

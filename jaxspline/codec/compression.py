@@ -36,7 +36,8 @@ def compress(
     All of `prdn`, `prd`, `rms` and `max_error` that are given hold together, in every channel and
     on the very samples that `decompress` returns. With none, the default applies: PRDN 5, 50 µV
     for every sample of a voltage, an error that is small beside the signal nearby, and no loss in
-    channels of codes.
+    flat runs or in channels that are no waveforms, such as intervals and trends. An array is a
+    voltage only if its `units` say so.
 
     Args:
         signal: `(samples,)` or `(samples, channels)` with NaN where a sample is missing, or a
@@ -53,11 +54,12 @@ def compress(
 
     Warns:
         SignalLossWarning: `prdn`, `prd` or `rms` is met, but part of a channel lost its signal.
-        UnitWarning: A channel is lossless because a bound's unit does not convert to its own.
+        UnitWarning: A channel is lossless because a bound's unit does not convert to its own,
+            or a `Recording` gives no unit that the default's 50 µV could apply to.
     """
     target = Target(prdn, prd, rms, max_error, knots=knots)
     data = b"".join(stream(_as_recording(signal, fs, names, units), target, jobs=jobs))
-    _warn(data, target)
+    warn(data, target, isinstance(signal, Recording))
     return data
 
 
@@ -82,14 +84,14 @@ def compress_many(
     target = Target(prdn, prd, rms, max_error, knots=knots)
     if not isinstance(recordings, Iterable) or isinstance(recordings, str | bytes):
         raise InputError("expected several recordings or arrays; for one, call compress")
-    given, labels = [], []
-    for number, signal in enumerate(recordings):
+    signals, given, labels = list(recordings), [], []
+    for number, signal in enumerate(signals):
         labels.append(f"recording {number}: ")
         with _labelled(labels[-1]):
             given.append(_as_recording(signal, fs, names, units))
     results = archives(given, target, jobs, labels)
-    for data, label in zip(results, labels, strict=True):
-        _warn(data, target, label)
+    for data, signal, label in zip(results, signals, labels, strict=True):
+        warn(data, target, isinstance(signal, Recording), label)
     return results
 
 
@@ -174,8 +176,10 @@ def _encode(originals: Sequence[Original], target: Target, jobs: int) -> Iterato
     return pipeline.encode([recording.channels for recording in recordings], target, jobs)
 
 
-def _warn(data: bytes, target: Target, label: str = "") -> None:
-    for note in () if target.safe or target.lossless else notes(Archive(data)):
+def warn(data: bytes, target: Target, states_units: bool, label: str = "") -> None:
+    """Give the archive's notes as warnings. Who passes a bare array knows that it has no unit."""
+    silent = target.lossless or (target.safe and not states_units)
+    for note in () if silent else notes(Archive(data)):
         warnings.warn(f"{label}{note}", type(note), stacklevel=3)
 
 

@@ -5,4 +5,4 @@ from jaxspline.codec.bitstream.range_coder cimport i64
 cpdef filtered_energies(const double[::1] signal, const double[:, ::1] sections, i64 segment)
 
 @cython.locals(least=double[::1], width=i64, total=double, count=double)
-cpdef least_nearby(const double[:, ::1] sums, const double[::1] counts, widths)
+cpdef least_nearby(const double[:, ::1] sums, const double[::1] counts, widths, double least_count)

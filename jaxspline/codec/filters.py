@@ -29,8 +29,12 @@ def least_nearby(
     sums: Float[np.ndarray, "rows segments"],
     counts: Float[np.ndarray, " segments"],
     widths: tuple[int, ...],
+    least_count: float,
 ) -> Float[np.ndarray, " segments"]:
-    """For each segment, the least `sums / counts` of any row over the windows that contain it."""
+    """For each segment, the least `sums / counts` of any row over the windows that contain it.
+
+    Windows with under `least_count` are passed over. A segment that has no other gets inf.
+    """
     result = np.full(len(counts), np.inf)
     least = result
     for wanted in widths:
@@ -40,8 +44,9 @@ def least_nearby(
                 total = count = 0.0
                 for i in range(start, start + width):
                     total, count = total + sums[row, i], count + counts[i]
-                for i in range(start, start + width):
-                    least[i] = min(least[i], total / count)
+                if count >= least_count:
+                    for i in range(start, start + width):
+                        least[i] = min(least[i], total / count)
     return result
 
 

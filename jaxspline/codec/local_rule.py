@@ -4,18 +4,18 @@ A channel is cut into segments of one second from its start. A segment's *level*
 from 1.5 to 30 Hz, of the two-second and five-second windows that contain it, and at most 1.25 times
 that of either neighbour. Drift, wander and mains hum lie outside that band. An artefact raises the
 level only of the seconds that it fills: each clean second beside it has a clean window on its other
-side, and holds down the second in which the artefact begins or ends.
+side, and holds down the second in which the artefact begins or ends. Flat runs and long gaps
+count in no window, since they say nothing of the signal beside them.
 """
 
 import math
-import re
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxspline.codec import filters
+from jaxspline.codec import filters, flat_runs
 from jaxspline.codec.bitstream.layout import segment_length
 from jaxspline.codec.missing import bridge_gaps
 from jaxspline.recording import Channel
@@ -29,16 +29,13 @@ SAMPLE_SHARE = 1 / 3
 LEAST_LEVEL = 1e-300  # stands in for the level 0 of a flat channel of floats, as a divisor
 
 _WINDOWS = 2, 5  # in segments
+_LEAST_LIVE = 1.0  # segments of live samples that a window needs, so as to hold a beat
 _MOST_RISE = 1.25
 _MARGIN = 10  # segments read on either side: a level reaches five, and the filters settle in five
 _BAND = 1.5, 30.0  # Hz
 _MAINS, _NOTCH_WIDTH = (50.0, 60.0), 12.0  # Hz
 _FLOAT_STEP = 2.0**-12  # a float's stand-in for an ADC step, as a share of the range nearby
 _SILENT = 0.005  # of the range nearby; beats under 10 mV of hum have more than this in the band
-
-_MOST_CODES = 64
-_MOST_CHANGES = 1 / 16  # of the samples; real signals change more often, even when quiet
-_CODE_NAME = re.compile(r"status|trig|event|marker|stage|annot|counter|\bcodes?\b|^sti\b", re.I)
 
 
 class Levels(NamedTuple):
@@ -57,35 +54,47 @@ def levels(channel: Channel, start: int, stop: int, samples: Signal | None = Non
     No level is so low that it would allow an RMS error of less than one step. `samples` are those
     from `start` to `stop`, if they have been read.
     """
-    segment, length = segment_length(channel.fs), len(channel.samples)
-    first, last = max(start - _MARGIN * segment, 0), min(stop + _MARGIN * segment, length)
-    if samples is None:
-        samples = channel.samples[first:last]
-    elif (first, last) != (start, stop):
-        margins = channel.samples[first:start], channel.samples[stop:last]
-        samples = np.concatenate([margins[0], samples, margins[1]])
-    signal = bridge_gaps(samples)
+    segment = segment_length(channel.fs)
+    samples = channel.samples[start:stop] if samples is None else samples
+    samples, before = flat_runs.with_margins(channel, samples, start, _MARGIN * segment)
+    dead, first = flat_runs.dead(channel, samples, start - before), start - before
+    signal = bridge_gaps(np.where(dead, np.nan, samples) if dead.any() else samples)
     exponent = math.frexp(max(signal.max(), -signal.min()))[1]
     signal = np.ldexp(signal, -exponent) if abs(exponent) > 100 else signal
     exponent *= abs(exponent) > 100
+    if dead.any():  # it goes on after each run from where it was before, so that nothing rings
+        signal = np.append(0, np.where(dead[1:] | dead[:-1], 0, np.diff(signal))).cumsum()
     starts = np.arange(0, len(signal), segment)
     sections = _band_pass(channel.fs if 32 <= channel.fs <= segment + 1 else segment)
     # A step rings only after it in one direction and only before it in the other.
     energies = filters.filtered_energies(np.ascontiguousarray(signal), sections, segment)
-    counts = np.minimum(len(signal) - starts, float(segment))
-    found = np.sqrt(filters.least_nearby(energies, counts, _WINDOWS))
+    counts = np.add.reduceat(~dead, starts, dtype=float)
+    energies *= counts > 0
+    found = np.sqrt(_least_nearby(energies, counts, segment))
     ranges = np.maximum.reduceat(signal, starts) - np.minimum.reduceat(signal, starts)
-    ranges = filters.least_nearby((ranges * counts)[None], counts, _WINDOWS)
+    ranges = _least_nearby((ranges * counts)[None], counts, segment)
     integer = channel.storage == "integer"
     step = np.full(len(starts), 2.0**-exponent) if integer else _FLOAT_STEP * ranges
     silent = found <= np.maximum(step, _SILENT * ranges)
     found = np.maximum(found, step / RMS_SHARE)
-    rises = _MOST_RISE * found
+    rises = np.where(counts > 0, _MOST_RISE * found, np.inf)
     found[1:] = np.minimum(found[1:], rises[:-1])
     found[:-1] = np.minimum(found[:-1], rises[1:])
+    if 0 < np.count_nonzero(counts) < len(counts):  # no rule binds there, so none may steer a coder
+        found = np.interp(np.arange(len(found)), np.flatnonzero(counts), found[counts > 0])
     rows = slice((start - first) // segment, -(-(stop - first) // segment))
     with np.errstate(over="ignore"):
         return Levels(np.ldexp(found[rows], exponent), silent[rows])
+
+
+def _least_nearby(
+    sums: Float[np.ndarray, "rows segments"], counts: Float[np.ndarray, " segments"], segment: int
+) -> Float[np.ndarray, " segments"]:
+    """The least mean of the windows with enough live samples; where there is none, of any."""
+    least = filters.least_nearby(sums, counts, _WINDOWS, _LEAST_LIVE * segment)
+    if np.isinf(least).any():
+        least = np.where(np.isinf(least), filters.least_nearby(sums, counts, _WINDOWS, 1), least)
+    return np.where(np.isinf(least), 0, least)
 
 
 @lru_cache(maxsize=64)
@@ -98,31 +107,3 @@ def _band_pass(fs: float) -> Float[np.ndarray, "sections 5"]:
         if aliased >= _NOTCH_WIDTH:
             sections.append(filters.notch(min(aliased / fs, 0.4999), _NOTCH_WIDTH / 2 / fs))
     return np.array(sections)
-
-
-class CodeTally:
-    """Tells, from all of a channel's samples in order, whether it holds codes and not a signal.
-
-    Codes are few distinct values, values that are held, or whatever a name such as Status says.
-    """
-
-    def __init__(self, channel: Channel) -> None:
-        self._named = bool(_CODE_NAME.search(channel.name))
-        self._distinct, self._last = np.zeros(0), math.nan
-        self._count = self._changes = 0
-
-    def add(self, samples: Signal) -> None:
-        present = samples[~np.isnan(samples)]
-        if not len(present):
-            return
-        self._count += len(present)
-        self._changes += np.count_nonzero(present[1:] != present[:-1]) + (present[0] != self._last)
-        self._last = present[-1]
-        for part in present[:: len(present) // 256 + 1], present:  # a glance settles most channels
-            if len(self._distinct) <= _MOST_CODES:
-                self._distinct = np.union1d(self._distinct, part)
-
-    @property
-    def holds_codes(self) -> bool:
-        few = len(self._distinct) <= _MOST_CODES
-        return self._named or few or self._changes <= _MOST_CHANGES * self._count

@@ -17,6 +17,7 @@ from jaxspline.codec.target import (
     broken_bounds,
     is_voltage,
 )
+from jaxspline.codec.waveform import WaveformTest
 from jaxspline.errors import InputError
 from jaxspline.recording import Channel
 
@@ -129,7 +130,7 @@ class Tally:
         self.window = max(1, min(round(original.fs), self.length))
         self.position = self.missing = self.misplaced = self.worst_start = 0
         self.sums, self.worst, self.tail = ErrorSums(), 0.0, np.zeros(0)
-        self.local, self.codes = LocalTally(original), local_rule.CodeTally(original)
+        self.local, self.waveform = LocalTally(original), WaveformTest(original)
 
     def advance(self, stop: int) -> None:
         """Take in the samples up to `stop`."""
@@ -140,7 +141,7 @@ class Tally:
         self.misplaced += int((absent != np.isnan(restored)).sum())
         self.sums = total([self.sums, error_sums(truth, restored)])
         self.local.add(truth, restored)
-        self.codes.add(truth)
+        self.waveform.add(truth)
         # Halves, so that the difference of extreme floats is finite.
         errors = np.concatenate([self.tail, restored / 2 - truth / 2])
         self._slide(errors, self.position - len(self.tail))
@@ -190,7 +191,7 @@ class Tally:
         rules = {
             "worst_second": self.worst > WINDOW_FACTOR * allowed * ROUNDING,
             "local": target.safe and not self.local.holds,
-            "codes": target.safe and self.codes.holds_codes and sums.largest > 0,
+            "codes": target.safe and not self.waveform.passed and sums.largest > 0,
             "missing": self.misplaced > 0,
         }
         others = (name for name, broken in rules.items() if broken)

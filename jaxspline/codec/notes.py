@@ -4,9 +4,10 @@ from collections.abc import Iterable, Sequence
 
 from jaxspline.codec.blocks import LOST_SIGNAL
 from jaxspline.codec.container.reader import Archive
-from jaxspline.codec.target import inconvertible
+from jaxspline.codec.target import SAFE_MAX_ERROR, has_unit, inconvertible, is_voltage
 from jaxspline.recording import Channel
 
+LOSSLESS, RELATIVE = "lossless", "relative error only"
 _MOST_NAMED = 4
 
 
@@ -15,7 +16,21 @@ class SignalLossWarning(UserWarning):
 
 
 class UnitWarning(UserWarning):
-    """A channel is lossless because the unit of a bound does not convert to its own."""
+    """A bound does not apply to a channel as it was meant, since its unit is not the channel's."""
+
+
+def rules(archive: Archive) -> list[str]:
+    """The rule that each channel got. Under the default, that depends on the channel."""
+    target, channels = archive.header.target, archive.header.channels
+
+    def rule(index: int, channel: Channel) -> str:
+        if target.lossless or (archive.errors and not archive.errors[index].max_error):
+            return LOSSLESS
+        if not target.safe:
+            return "as asked"
+        return f"within {SAFE_MAX_ERROR}" if is_voltage(channel) else RELATIVE
+
+    return [rule(*each) for each in enumerate(channels)]
 
 
 def notes(archive: Archive) -> list[Warning]:
@@ -32,7 +47,21 @@ def notes(archive: Archive) -> list[Warning]:
             )
     if not target.safe and (target.prdn or target.prd or target.rms):
         found += _signal_loss(archive)
-    return found
+    return found + list(_without_voltage_bound(archive))
+
+
+def _without_voltage_bound(archive: Archive) -> Iterable[Warning]:
+    """A pressure beside an ECG is as it should be. A lossy channel of no unit may be the ECG."""
+    channels = archive.header.channels
+    relative = [index for index, rule in enumerate(rules(archive)) if rule == RELATIVE]
+    if unknown := [index for index in relative if not has_unit(channels[index])]:
+        bare = any(not channels[index].unit for index in unknown)
+        yield UnitWarning(
+            f"no bound of {SAFE_MAX_ERROR} applies to {_listing(unknown, channels)}, for want of "
+            + ("a unit; if it is a voltage, read it with `unit`" if bare else "a calibration")
+        )
+    elif relative and not any(map(is_voltage, channels)):
+        yield UnitWarning(f"no bound of {SAFE_MAX_ERROR} applies, as no channel is in volts")
 
 
 def _signal_loss(archive: Archive) -> Iterable[Warning]:

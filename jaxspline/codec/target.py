@@ -50,7 +50,7 @@ class Target:
         rms: The RMS error, given as a number or as text with a unit, such as "10uV".
         max_error: The largest error of any sample, given in the same way.
         safe: Adds `SAFE_MAX_ERROR` in voltage channels, the local rule in every channel, and
-            lossless coding of channels of codes.
+            lossless coding of flat runs and of channels that are no waveforms.
         knots: The knots a beat of the paper's codec, which bounds no error and so stands alone.
 
     Raises:
@@ -105,6 +105,10 @@ class Target:
         return 0 in (self.prdn, self.prd, *(amount.value for amount in self.amounts.values()))
 
     def __str__(self) -> str:
+        return self.in_words(voltages=True)
+
+    def in_words(self, voltages: bool) -> str:
+        """What is guaranteed. Without `voltages`, no channel has the default's bound in volts."""
         if self.knots is not None:
             return f"{self.knots} knots a beat"
         if self.lossless:
@@ -114,7 +118,8 @@ class Target:
             self.prd and f"PRD at most {self.prd:g}%",
             self.rms and f"RMS error at most {self.rms}",
             self.max_error and f"error at most {self.max_error} a sample",
-            self.safe and f"voltages within {SAFE_MAX_ERROR}, small beside the signal nearby",
+            self.safe and voltages and f"voltages within {SAFE_MAX_ERROR}",
+            self.safe and "small beside the signal nearby",
         ]
         return ", ".join(rule for rule in rules if rule)
 
@@ -205,6 +210,10 @@ def broken_bounds(target: Target, channel: Channel, sums: ErrorSums) -> list[str
 def is_voltage(channel: Channel) -> bool:
     """Whether the channel's physical values are a known number of volts."""
     return units.volts(_calibrated_unit(channel)) is not None
+
+
+def has_unit(channel: Channel) -> bool:
+    return bool(_calibrated_unit(channel).strip())
 
 
 def inconvertible(amount: Amount, channels: Sequence[Channel]) -> list[int]:

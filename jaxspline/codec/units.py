@@ -1,4 +1,4 @@
-"""Recognise voltage units in the many ways that devices and files spell them."""
+"""Recognise voltages, times, rates and counts however devices and files spell them."""
 
 import re
 import unicodedata
@@ -26,6 +26,12 @@ _NUMBER = re.compile(r"(?:\d{1,12}(?:[.,]\d{0,12})?|\.\d{1,12})(?:e[-+]?\d{1,2})
 _DERIVED = re.compile(
     r"(?:\^|\*\*)?-?[1-9]\b|\s*[/*·]\s*(?:m?s|sec|min|hz|[cm]?m|m?v|g|pa|mmhg|sqrt|√.*)\b"
 )
+_TIME = r"(?:[mμun]|milli|micro|nano)?(?:s|secs?|seconds?)|mins?|minutes?|h|hrs?|hours?|days?"
+_COUNT = r"counts?|beats?|breaths?|steps?|events?|pulses?|cycles?|samples?|[1#bn]"
+_TIME_RATE_OR_COUNT = re.compile(
+    rf"{_TIME}|{_COUNT}|(?:{_COUNT})?(?:/|per)(?:{_TIME})|(?:{_TIME})\^?[-−]1"
+    r"|[km]?hz|(?:b|br|r|c)?pm|cps"
+)
 
 
 @lru_cache(maxsize=1024)
@@ -49,6 +55,11 @@ def volts(unit: str) -> Fraction | None:
             size *= max((max(factor, 1 / factor) for factor in factors), default=1)
         readings.append(size)
     return max(readings, default=None)
+
+
+def is_time_rate_or_count(unit: str) -> bool:
+    """Whether values in this unit are results of measuring, such as ms, bpm or 1/min."""
+    return bool(_TIME_RATE_OR_COUNT.fullmatch(_bare(unit[:80])))
 
 
 def _fraction(number: str) -> Fraction:

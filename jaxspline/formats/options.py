@@ -16,6 +16,7 @@ class ReadOptions:
         variable: The array to read from a MATLAB, HDF5 or `.npz` file, such as `"ECG.data"`.
         axes: What each axis of an array counts, such as `"records,samples,channels"`.
         record: The name of the one recording to read from a file that holds several.
+        unit: The unit of each channel for which the file states none, such as `"uV"`.
     """
 
     fs: float | None = None
@@ -26,3 +27,4 @@ class ReadOptions:
     variable: str | None = None
     axes: str | None = None
     record: str | None = None
+    unit: str | None = None

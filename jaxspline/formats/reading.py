@@ -57,8 +57,8 @@ def read(path: PathLike, options: ReadOptions | None = None, **choices: Any) -> 
     """Open the recording in a file of any supported format, which is recognised by its content.
 
     Keywords settle what a file leaves open: `fs`, `columns`, `transpose`, `decimal`, `encoding`,
-    `variable`, `axes` and `record`, as in `ReadOptions`. `metadata["notes"]`, if present, lists
-    what was assumed or left out.
+    `variable`, `axes`, `record` and `unit`, as in `ReadOptions`. `metadata["notes"]`, if present,
+    lists what was assumed or left out.
     """
     every = entries(path, options, **choices)
     found = list(islice((entry for entry in every if not entry.skipped), 4))
@@ -103,6 +103,8 @@ def _with_choices(options: ReadOptions, choices: dict[str, Any]) -> ReadOptions:
     if unknown := choices.keys() - known:
         raise TypeError(f"{min(unknown)!r} is no option for reading; they are {', '.join(known)}")
     options = replace(options, **{k: v for k, v in choices.items() if v is not None})
+    if options.unit is not None and not (isinstance(options.unit, str) and options.unit.strip()):
+        raise InputError(f"`unit` must be a text such as uV or mV, not {options.unit!r}")
     # Python callers may give a number for a name, one name for several, or a list for a text.
     columns: Any = options.columns
     if isinstance(columns, str | int):
@@ -158,6 +160,9 @@ def _open(path: Path, kind: str, options: ReadOptions) -> Iterator[Entry]:
         with _reading(path):
             recording = entry.read()
         notes = [*recording.metadata.get("notes", ()), *_ignored(recording, kind, options)]
+        if options.unit:
+            channels = (replace(c, unit=c.unit or options.unit) for c in recording.channels)
+            recording = replace(recording, channels=tuple(channels))
         if options.record is not None and not entry.name:
             notes.append("`record` was ignored: the file holds one recording")
         return (
@@ -176,6 +181,8 @@ def _ignored(recording: Recording, kind: str, options: ReadOptions) -> Iterator[
     differs = options.fs is not None and any(c.fs != options.fs for c in recording.channels)
     if differs and "fs" not in heeded:
         yield f"`fs` was ignored: {kind} states its rate"
+    if options.unit and all(recording.units) and set(recording.units) != {options.unit}:
+        yield "`unit` was ignored: the file states its units"
     for option, purpose in _PURPOSES.items():
         if getattr(options, option) and option not in heeded:
             yield f"`{option}` was ignored: {purpose}"

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxspline.codec import compress_many, decompress
-from jaxspline.codec.target import Target
+from jaxspline.codec import compression, decompress, units
+from jaxspline.codec.target import SAFE_MAX_ERROR, Target
 from jaxspline.errors import ArchiveError, InputError
 from jaxspline.formats.arrays import from_array
 from jaxspline.formats.limits import check_size, checked_rate
@@ -70,12 +70,10 @@ def encode(chunk: np.ndarray, settings: Settings) -> bytes:
     check_size("a chunk", tables.shape[2], tables.shape[1])
     lengths = [_before_fill(table) for table in tables]
     recordings = [_recording(t[:n], settings) for t, n in zip(tables, lengths, strict=True) if n]
-    bound: Any = settings.target().max_error
-    if bound and chunk.dtype.kind == "f":  # five steps of 0.005 can round to more than 0.025
-        bound = bound._replace(value=bound.value * (1 - 1e-6))
-    coded = compress_many(
-        recordings, prdn=settings.prdn, prd=settings.prd, rms=settings.rms, max_error=bound
-    )
+    target = _allowing_for_rounding(settings) if chunk.dtype.kind == "f" else settings.target()
+    coded = compression.archives(recordings, target)
+    for data in coded:
+        compression.warn(data, target, states_units=False)
     fortran = chunk.flags.f_contiguous and not chunk.flags.c_contiguous
     sizes = iter(map(len, coded))
     layout = [
@@ -89,6 +87,14 @@ def encode(chunk: np.ndarray, settings: Settings) -> bytes:
     line = json.dumps(layout, separators=(",", ":")).encode() + b"\n"
     fill = tables[:, -1].tobytes()
     return b"".join([line, *coded, fill, zlib.crc32(line + fill).to_bytes(4, "little")])
+
+
+def _allowing_for_rounding(settings: Settings) -> Target:
+    """The target with its bound on each sample a little lower: 10 × 0.005 can round above 0.05."""
+    target = settings.target()
+    bound = SAFE_MAX_ERROR if target.safe and units.volts(settings.unit) else target.max_error
+    lower = bound and bound._replace(value=bound.value * (1 - 1e-6))
+    return Target(target.prdn, target.prd, target.rms, lower, target.safe)
 
 
 def _tables(chunk: np.ndarray, axis: int) -> np.ndarray:

@@ -65,6 +65,12 @@ def test_float32_decimals_cost_what_their_integers_do():
     assert len(coded) < 1.05 * len(codec.encode(integers))
 
 
+def test_the_default_is_within_50_microvolts_after_rounding(data):
+    signal = js.read(data / "mitdb/119").signal[:20_000]  # in steps of 0.005 mV
+    codec = Compressor(360, unit="mV")
+    assert 0.04 < np.abs(codec.decode(codec.encode(signal)) - signal).max() <= 0.05
+
+
 def test_damage_is_always_noticed():
     codec = Compressor(250, max_error=0)
     coded = codec.encode(WALKS[0, :50, 0].astype(np.int16))

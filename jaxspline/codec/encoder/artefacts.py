@@ -20,16 +20,16 @@ def moving(values: Shaped[np.ndarray, " samples"]) -> Bool[np.ndarray, " samples
     return (live | ~live.any()).repeat(_HELD)[: len(values)]
 
 
-def plateaus(samples: Signal, segment: int, spans: list[slice]) -> list[Plateau]:
-    """The runs of one value that last a segment, or that jump to a rail, cut at the blocks' edges.
+def plateaus(
+    samples: Signal, flat: Bool[np.ndarray, " samples"], segment: int, spans: list[slice]
+) -> list[Plateau]:
+    """The runs of one value that are `flat`, or that jump to a rail, cut at the blocks' edges.
 
     Stated as such, they cost a few bytes. As wavelets, each edge would cost a hundred.
     """
     lows, highs, usual = _ranges(samples, segment)
     low, high = float(np.fmin.reduce(lows)), float(np.fmax.reduce(highs))
-    glance = samples[:: segment // 4]
-    same = glance[1:] == glance[:-1]
-    if not ((same[2:] & same[1:-1] & same[:-2]).any() or high - low > _LOUD * usual):
+    if not (flat.any() or high - low > _LOUD * usual):
         return []
     changes = samples[1:] != samples[:-1]
     changes[[span.start - 1 for span in spans[1:]]] = True
@@ -40,11 +40,29 @@ def plateaus(samples: Signal, segment: int, spans: list[slice]) -> list[Plateau]
     found: list[Plateau] = []
     for span in spans:
         inside = (starts >= span.start) & (starts < span.stop)
-        runs = np.flatnonzero(inside & ((stops - starts >= segment) | railed))
+        runs = np.flatnonzero(inside & (flat[starts] | railed))
         room = -(-(span.stop - span.start) // segment)  # the format's limit
-        runs = np.sort(runs[np.argsort(starts[runs] - stops[runs], kind="stable")[:room]])
+        runs = np.sort(runs[np.lexsort((starts[runs] - stops[runs], ~flat[starts[runs]]))[:room]])
         found += map(Plateau, starts[runs].tolist(), stops[runs].tolist(), values[runs].tolist())
     return found
+
+
+def without(
+    plateaus: list[Plateau], samples: Signal, alone: Bool[np.ndarray, " samples"], segment: int
+) -> Signal:
+    """The samples with NaN for the plateaus, but for short flat runs that this lead has `alone`.
+
+    Unless the lead jumps to it, such a run is part of its signal, as a clipped peak is, and so of
+    the leads that were derived from it.
+    """
+    if not plateaus:
+        return samples
+    signal, usual = samples.copy(), _ranges(samples, segment)[2]
+    for start, stop, value in plateaus:
+        jumps = np.abs(samples[[max(start - 1, 0), min(stop, len(samples) - 1)]] - value) > usual
+        if stop - start >= segment or jumps.any() or not alone[(start + stop) // 2]:
+            signal[start:stop] = np.nan
+    return signal
 
 
 def bridged(signal: Signal, segment: int) -> Signal:

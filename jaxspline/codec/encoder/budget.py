@@ -13,7 +13,7 @@ from jaxspline.codec.bitstream.storage import Scaling
 from jaxspline.codec.encoder import artefacts, distortion
 from jaxspline.codec.encoder.groups import Group
 from jaxspline.codec.missing import bridge_gaps
-from jaxspline.codec.target import WINDOW_FACTOR, is_voltage
+from jaxspline.codec.target import is_voltage
 from jaxspline.recording import Channel
 
 Signal = Float[np.ndarray, " samples"]
@@ -133,13 +133,15 @@ class Lead(NamedTuple):
         return Errors(squares, largest, windows)
 
 
-def lead_of(group: Group, row: int, samples: Signal) -> Lead | None:
-    """The lead, or None if no model can help it, as for codes and for floats that must be exact."""
+def lead_of(
+    group: Group, row: int, samples: Signal, dead: Bool[np.ndarray, "channels samples"]
+) -> Lead | None:
+    """The lead, or None if no model helps it, as for lists and for floats that must be exact."""
     channel, share = group.channels[row], group.shares[row]
     integer = channel.storage == "integer"
     low, high = float(np.fmin.reduce(samples)), float(np.fmax.reduce(samples))
     largest, segment = max(-low, high), layout.segment_length(channel.fs)
-    if share.codes or not low < high or largest > _EXTREME:
+    if not share.waveform or not low < high or largest > _EXTREME:
         return None
     counts = np.add.reduceat(samples == samples, np.arange(0, len(samples), segment), dtype=float)
     rms, lossless = share.rms * _MARGIN, share.max_error == 0
@@ -148,7 +150,10 @@ def lead_of(group: Group, row: int, samples: Signal) -> Lead | None:
     local, bounds = np.full(len(counts), np.inf), np.zeros(len(counts))
     if levels:
         local, bounds = _local_rules(channel, share.max_error, group.safe, levels.values)
-    plateaus = artefacts.plateaus(samples, segment, group.spans)
+    flat = dead[row] & (samples == samples)
+    plateaus = artefacts.plateaus(samples, flat, segment, group.spans)
+    if group.safe and sum(flat[start:stop].sum() for start, stop, _ in plateaus) < flat.sum():
+        return None  # it has more flat runs than the format can list, and all must be exact
     moving = counts > 0
     for start, stop, _ in plateaus:
         moving[-(-start // segment) : stop // segment] = False
@@ -158,12 +163,16 @@ def lead_of(group: Group, row: int, samples: Signal) -> Lead | None:
     finest = max(largest * _FINEST[channel.storage], abs(channel.baseline) * 2.0**-36, 1 / _EXTREME)
     if tolerance < finest:
         return None
-    signal, scaling = _in_coding_units(samples, plateaus, tolerance)
+    without = artefacts.without(plateaus, samples, dead[row] & ~dead.all(axis=0), segment)
+    signal, scaling = _in_coding_units(without, tolerance)
     scale = 2.0**-scaling.exponent
-    mean_square = min(rms * scale, 2.0**400) ** 2 if rms < math.inf and not lossless else math.inf
+
+    def mean_square(rms: float) -> float:
+        return min(rms * scale, 2.0**400) ** 2 if rms < math.inf and not lossless else math.inf
+
     budget = ErrorBudget(
-        total=mean_square * share.samples if mean_square < math.inf else math.inf,
-        window=mean_square * WINDOW_FACTOR**2,
+        total=mean_square(rms) * max(share.samples, 1),
+        window=mean_square(share.window * _MARGIN),
         local=np.clip(local * scale, 2.0**-400, 2.0**400) ** 2,
         bounds=bounds * scale,
         counts=counts,
@@ -196,12 +205,8 @@ def _local_rules(
     return local, np.floor(bounds) if integer else bounds
 
 
-def _in_coding_units(
-    samples: Signal, plateaus: list[Plateau], tolerance: float
-) -> tuple[Signal, Scaling]:
-    exponent, signal = math.frexp(tolerance)[1] - 1, samples.copy() if plateaus else samples
-    for start, stop, _ in plateaus:
-        signal[start:stop] = np.nan
+def _in_coding_units(signal: Signal, tolerance: float) -> tuple[Signal, Scaling]:
+    exponent = math.frexp(tolerance)[1] - 1
     signal = bridge_gaps(signal) * 2.0**-exponent
     signal -= (centre := round(float(signal.sum()) / len(signal)))
     return signal, Scaling(exponent, centre)

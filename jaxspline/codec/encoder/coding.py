@@ -62,10 +62,8 @@ def _residuals(
 
 def _sample_by_sample(prepared: Prepared, modelled: Modelled, mapper: Mapper) -> Payloads:
     """Every lead by linear prediction, after the model if that pays on the middle block."""
-    count, spacings = (
-        len(prepared.group.spans),
-        {lead.row: _spacing(lead) for lead in prepared.leads},
-    )
+    count = len(prepared.group.spans)
+    spacings = {lead.row: _spacing(lead, prepared.group.safe) for lead in prepared.leads}
 
     def block(model: Modelled, index: int) -> bytes:
         return _block(prepared, model, index, [None] * len(model.model.leads), spacings)
@@ -78,12 +76,14 @@ def _sample_by_sample(prepared: Prepared, modelled: Modelled, mapper: Mapper) ->
     return Payloads(shared, list(blocks))
 
 
-def _spacing(lead: Lead) -> int:
+def _spacing(lead: Lead, safe: bool) -> int:
     """The widest spacing to which the lead's integers can be rounded within every rule."""
     budget = lead.budget
     mean_square = min(budget.total / budget.counts.sum(), budget.window, float(budget.local.min()))
     reach = min(float(budget.bounds.min()), math.sqrt(mean_square)) * lead.unit
-    return 2 * math.floor(reach) + 1 if lead.channel.storage == "integer" else 1
+    spacing = 2 * math.floor(reach) + 1 if lead.channel.storage == "integer" else 1
+    moves_a_plateau = any(plateau.value % spacing for plateau in lead.plateaus)
+    return 1 if safe and moves_a_plateau else spacing
 
 
 def _shared(prepared: Prepared, modelled: Modelled) -> bytes:

@@ -7,34 +7,39 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from jaxspline.codec import local_rule
+from jaxspline.codec import flat_runs
 from jaxspline.codec.bitstream import layout
 from jaxspline.codec.blocks import ErrorSums, total
-from jaxspline.codec.target import DEFAULT_PRDN, Target, allowed_rms, bounds
+from jaxspline.codec.target import DEFAULT_PRDN, WINDOW_FACTOR, Target, allowed_rms, bounds
+from jaxspline.codec.waveform import WaveformTest
 from jaxspline.recording import Channel
 
 # A block costs about 30 bytes of its own. At this length that is 1 to 2% of a typical archive.
 _BLOCK_SECONDS = 180
 _LEAST_LENGTH, _MOST_BLOCK_VALUES = 2**14, 2**19
-_FLAT_RUN = 1024  # samples; a run of this many equal ones needs none of the allowed error
+# Padding and gaps distort the statistics by which a model is fitted. They get a group of their own
+# if they take this share of a group, and so many segments. Inside it, a cut costs a second model.
+_DEAD_AT_AN_END, _DEAD_INSIDE = (0.1, 2), (0.5, 60)
 
 
 class Share(NamedTuple):
     """What the target allows one channel in one group, in stored steps.
 
     Attributes:
-        rms: The RMS error allowed to the whole channel, or inf.
+        rms: The RMS error allowed to the live samples, or inf. Flat runs need none of it.
         samples: The group's squared errors may sum to this many times `rms**2`.
+        window: The RMS error allowed to any one second, or inf.
         max_error: The bound on every sample, or inf. 0 is lossless.
-        codes: Whether the channel holds codes, which are kept as they are.
+        waveform: False if the default target finds that the channel is none, and so keeps it.
     """
 
-    rms: float
-    samples: float
     max_error: float
-    codes: bool = False
+    rms: float = math.inf
+    samples: float = 0.0
+    window: float = math.inf
+    waveform: bool = True
 
 
 class Group(NamedTuple):
@@ -104,20 +109,48 @@ def _groups(
     segments = max(
         min(max(longest, _LEAST_LENGTH), _MOST_BLOCK_VALUES // len(indices)) // segment, 1
     )
-    block = segment * math.ceil(length / segment / math.ceil(length / segment / segments))
-    edges = [*range(0, length, block), length]
-    most = max(min(layout.MOST_VALUES // len(indices), layout.MOST_LENGTH) // block, 1)
+
+    def block_edges(start: int, stop: int) -> list[int]:
+        count = (stop - start) / segment
+        return [*range(start, stop, segment * math.ceil(count / math.ceil(count / segments))), stop]
+
+    edges = block_edges(0, length)
+    most = max(min(layout.MOST_VALUES // len(indices), layout.MOST_LENGTH) // edges[1], 1)
     parts = [edges[span.start : span.stop + 1] for span in _even_spans(len(edges) - 1, most)]
     loaded, surveys = None, [_Survey(channel, target) for channel in channels]
     if not target.lossless and (target.safe or target.prdn or target.prd or target.rms):
-        for part in parts:
-            loaded = _read(channels, part[0], part[-1])
-            for survey, samples in zip(surveys, loaded, strict=True):
-                survey.add(samples)
+        uncut, parts = parts, []
+        for part in uncut:
+            loaded, first = _read(channels, part[0], part[-1]), part[0]
+            dead = dead_samples(channels, loaded, first)
+            cuts = _around_dead_stretches(dead, segment)
+            for start, stop in pairwise(cuts):
+                parts.append(part if len(cuts) == 2 else block_edges(first + start, first + stop))
+                for survey, samples, flags in zip(surveys, loaded, dead, strict=True):
+                    survey.add(samples[start:stop], flags[start:stop])
     loaded = loaded if len(parts) == 1 else None
     shares = zip(*(survey.shares(len(parts)) for survey in surveys), strict=True)
     for part, own in zip(parts, shares, strict=True):
         yield Group(recording, indices, channels, part, list(own), target.safe, loaded)
+
+
+def dead_samples(
+    channels: list[Channel], samples: Float[np.ndarray, "leads samples"], first: int
+) -> Bool[np.ndarray, "leads samples"]:
+    return np.array(
+        [flat_runs.dead_within(*row, first) for row in zip(channels, samples, strict=True)]
+    )
+
+
+def _around_dead_stretches(dead: Bool[np.ndarray, "leads samples"], segment: int) -> list[int]:
+    """Both ends, and the edges of the whole segments that are worth a group of their own."""
+    whole = np.logical_and.reduceat(dead.all(axis=0), np.arange(0, dead.shape[1], segment))
+    cuts = {0, len(whole)}
+    for start, stop in np.flatnonzero(np.diff(whole, prepend=False, append=False)).reshape(-1, 2):
+        share, least = _DEAD_AT_AN_END if start == 0 or stop == len(whole) else _DEAD_INSIDE
+        if stop - start >= max(share * len(whole), least):
+            cuts |= {int(start), int(stop)}
+    return [min(cut * segment, dead.shape[1]) for cut in sorted(cuts)]
 
 
 def _read(channels: list[Channel], start: int, stop: int) -> Float[np.ndarray, "leads samples"]:
@@ -141,26 +174,31 @@ class _Survey:
     """What a first reading of one channel tells of the error that it may have."""
 
     def __init__(self, channel: Channel, target: Target) -> None:
-        self.channel, self.target, self.codes = channel, target, local_rule.CodeTally(channel)
-        self.moments: list[ErrorSums] = []
-        self.moving: list[int] = []
+        self.channel, self.target, self.waveform = channel, target, WaveformTest(channel)
+        self.present: list[ErrorSums] = []
+        self.live: list[ErrorSums] = []
 
-    def add(self, samples: Float[np.ndarray, " samples"]) -> None:
-        self.moments.append(moments := moments_of(samples))
-        starts = np.arange(0, len(samples), _FLAT_RUN)
-        flat = np.fmax.reduceat(samples, starts) == np.fmin.reduceat(samples, starts)
-        self.moving.append(max(moments.count - _FLAT_RUN * int(flat.sum()), 0) + 1)
+    def add(
+        self, samples: Float[np.ndarray, " samples"], dead: Bool[np.ndarray, " samples"]
+    ) -> None:
+        self.present.append(moments := moments_of(samples))
+        self.live.append(moments_of(np.where(dead, np.nan, samples)) if dead.any() else moments)
         if self.target.safe:
-            self.codes.add(samples)
+            self.waveform.add(samples)
 
     def shares(self, groups: int) -> list[Share]:
         max_error = bounds(self.target, self.channel).max_error
-        if not self.moments:
-            return [Share(math.inf, 0.0, max_error)] * groups
-        whole = total(self.moments)
-        if self.target.safe and self.codes.holds_codes:
-            return [Share(math.inf, 0.0, 0.0, codes=True)] * groups
-        rms = allowed_rms(self.target, self.channel, whole.mean * whole.scale, whole.deviation)
-        return [
-            Share(rms, whole.count * part / sum(self.moving), max_error) for part in self.moving
-        ]
+        if not self.present:
+            return [Share(max_error)] * groups
+        if self.target.safe and not self.waveform.passed:
+            return [Share(0.0, waveform=False)] * groups
+        present, live = total(self.present), total(self.live)
+        # One more sample in each group, so that none is left without a share.
+        counts = [part.count + 1 for part in self.live]
+        rms = (allowed := self._allowed_rms(present)) * math.sqrt(present.count / sum(counts))
+        if self.target.safe:  # the step to the padding must not pass for signal
+            rms = min(rms, self._allowed_rms(live))
+        return [Share(max_error, rms, count, WINDOW_FACTOR * allowed) for count in counts]
+
+    def _allowed_rms(self, sums: ErrorSums) -> float:
+        return allowed_rms(self.target, self.channel, sums.mean * sums.scale, sums.deviation)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxspline.codec.bitstream.model import LossyLead
 from jaxspline.codec.encoder import derived, lattices
 from jaxspline.codec.encoder.budget import Lead, lead_of
-from jaxspline.codec.encoder.groups import Group
+from jaxspline.codec.encoder.groups import Group, dead_samples
 from jaxspline.codec.missing import hold_gaps
 
 _DERIVED_SHARE = 0.3  # of its allowed mean square, what a derived lead may differ by
@@ -48,7 +48,8 @@ def _better_without_model(lead: Lead) -> bool:
 
 def prepare(group: Group) -> Prepared:
     samples = group.read()
-    leads = list(filter(None, (lead_of(group, row, each) for row, each in enumerate(samples))))
+    dead = dead_samples(group.channels, samples, group.edges[0])
+    leads = [lead for row in enumerate(samples) if (lead := lead_of(group, *row, dead))]
     if leads and all(lead.lossless for lead in leads) and _better_without_model(leads[0]):
         leads = []
     covariance = derived.covariance_of([lead.signal for lead in leads]) if len(leads) > 1 else None

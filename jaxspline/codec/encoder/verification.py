@@ -52,6 +52,7 @@ def _checked(
         met = (
             errors.squares.sum() <= lead.budget.total * (1 + 1e-9)
             and not lead.budget.broken(errors).any()
+            and not (group.safe and any((restored[a:b] != v).any() for a, b, v in lead.plateaus))
         )
         rms = np.sqrt(errors.squares / np.maximum(lead.budget.counts, 1)) * lead.unit
         levels = np.maximum(lead.levels.values, local_rule.LEAST_LEVEL)

@@ -124,7 +124,7 @@ def test_windows_across_blocks_and_the_budget_across_groups(monkeypatch):
     noise = RNG.normal(0, 40, 9000) * (np.arange(9000) % 1500 < 200) + RNG.normal(0, 3, 9000)
     channels = [lead(np.concatenate([np.zeros(3000), noise, ECG, np.zeros(3000)]))] * 2
     found = coded(channels, prdn=9)
-    assert [len(group.blocks) for group in found] == [2, 3, 3, 2, 3, 3]
+    assert [len(group.blocks) for group in found] == [2, 3, 3, 2, 3, 1, 2]  # the padding is apart
     assert min(checked(channels, "prdn", 9)) >= 0.9
 
 

@@ -1,0 +1,118 @@
+"""Whether a channel is a densely sampled waveform, the only kind in which the default allows loss.
+
+In a list of intervals, rates, counts or codes each number is a result of its own. A channel must
+therefore qualify: by its rate, unit and name, and by its values in windows of eight segments. A
+mistake on the safe side costs only bytes.
+"""
+
+import math
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxspline.codec import flat_runs, units
+from jaxspline.codec.bitstream.layout import segment_length
+from jaxspline.codec.target import is_voltage
+from jaxspline.recording import Channel
+
+Signal = Float[np.ndarray, " samples"]
+
+LEAST_RATE = 20.0  # Hz
+_LIST_NAME = re.compile(
+    r"status|trig|event|marker|stage|annot|counter|interval|^sti\b|rate(?![a-z])"
+    r"|(?<![a-z])(?:codes?|rri?|ibi|hrv?)(?![a-z])",
+    re.IGNORECASE,
+)
+_MOST_CODES = 64  # distinct values
+_WINDOW = 8  # segments
+# A waveform changes at this share of its samples even when it is quiet, and so often a second.
+_LEAST_CHANGES, _LEAST_CHANGES_A_SECOND = 1 / 16, LEAST_RATE / 2
+
+# These hold for a channel that is no voltage. A voltage may drift and hum as it likes.
+_LEAST_LIVE = 0.025  # of the channel; a list of beats in a column beside their ECG fills about 1%
+_LEAST_EACH_WAY = 1 / 16  # of the changes; a counter falls only when it wraps
+_LEAST_CORRELATION = 0.25  # of neighbouring samples; an ECG at 100 Hz has over 0.5
+# Hjorth's mobility, the RMS slope over the standard deviation, as a frequency in Hz. The slope is
+# taken over a sixteenth of a second. A pulse wave has over 1, and a random walk about 0.55.
+_LEAST_MOBILITY, _MOBILITY_SECONDS = 0.8, 1 / 16
+_RANDOM_WALK = 0.15  # with steps less correlated than this, it takes twice that to rule one out
+# Wander can take an ECG below that. Its QRS complexes still show in the kurtosis of its slopes,
+# which is 3 for a random walk and about 15 for an ECG.
+_LEAST_KURTOSIS, _QRS_SECONDS = 7.0, 1 / 50
+
+
+class WaveformTest:
+    """Takes in all of a channel's samples in order, in parts of any size."""
+
+    def __init__(self, channel: Channel) -> None:
+        self._channel, self._window = channel, _WINDOW * segment_length(channel.fs)
+        self._possible = (
+            channel.fs >= LEAST_RATE
+            and not units.is_time_rate_or_count(channel.unit)
+            and not _LIST_NAME.search(channel.name)
+        )
+        self._distinct, self._waiting = np.zeros(0), np.zeros(0)
+        self._judged = self._live = self._passed = 0
+
+    def add(self, samples: Signal) -> None:
+        if not self._possible:
+            return
+        for part in samples[:: len(samples) // 256 + 1], samples:  # a glance settles most channels
+            if len(self._distinct) <= _MOST_CODES:
+                self._distinct = np.union1d(self._distinct, part[part == part])
+        waiting = np.concatenate([self._waiting, samples]) if len(self._waiting) else samples
+        while left := len(self._channel.samples) - self._judged:
+            # The last window takes what would be too little for one more.
+            size = left if left < 1.5 * self._window else self._window
+            if len(waiting) < size:
+                break
+            live = waiting[:size][~flat_runs.dead(self._channel, waiting[:size], self._judged)]
+            self._live += len(live)
+            self._passed += len(live) * self._is_waveform(live)
+            self._judged, waiting = self._judged + size, waiting[size:]
+        self._waiting = waiting.copy()
+
+    @property
+    def passed(self) -> bool:
+        """Whether at least half of the live samples lie in windows that hold a waveform."""
+        least = 0 if is_voltage(self._channel) else _LEAST_LIVE * self._judged
+        varied = len(self._distinct) > _MOST_CODES
+        return varied and self._live > least and 2 * self._passed >= self._live
+
+    def _is_waveform(self, live: Signal) -> bool:
+        fs, values = self._channel.fs, live[live == live]
+        if len(live) < flat_runs.shortest_run(fs) or len(values) < 2:
+            return False
+        rises, falls = (np.count_nonzero(f(values[1:], values[:-1])) for f in (np.greater, np.less))
+        if rises + falls < len(live) * max(_LEAST_CHANGES, _LEAST_CHANGES_A_SECOND / fs):
+            return False
+        median = np.partition(values, len(values) // 2)[len(values) // 2]
+        if 2 * np.count_nonzero(values == median) > len(values):
+            return False  # events on a baseline
+        if is_voltage(self._channel):
+            return True
+        both_ways = min(rises, falls) >= _LEAST_EACH_WAY * (rises + falls)
+        return bool(both_ways) and _oscillates(values, fs * len(values) / len(live))
+
+
+def _oscillates(values: Signal, fs: float) -> bool:
+    """Whether the values are neither unrelated to their neighbours nor as slow as a trend."""
+    values = np.ldexp(values, -math.frexp(np.abs(values).max())[1])  # keeps the squares finite
+    variance = float(values.var())
+
+    def differences(seconds: float) -> tuple[Signal, float]:
+        lag = min(max(round(seconds * fs), 1), len(values) - 1)
+        return values[lag:] - values[:-lag], lag / fs
+
+    steps, _ = differences(0)
+    if np.mean(steps**2) > 2 * (1 - _LEAST_CORRELATION) * variance:
+        return False
+    wanders = abs(steps[1:] @ steps[:-1]) < _RANDOM_WALK * (steps @ steps)
+    steps, seconds = differences(_MOBILITY_SECONDS)
+    least = _LEAST_MOBILITY * (2 if wanders else 1)
+    if np.mean(steps**2) >= (2 * math.pi * least * seconds) ** 2 * variance:
+        return True
+    steps, _ = differences(_QRS_SECONDS)
+    squares = (steps - steps.mean()) ** 2
+    return bool(np.mean(squares**2) > _LEAST_KURTOSIS * np.mean(squares) ** 2)
