@@ -10,9 +10,7 @@ from jaxspline.codec import decompress, metrics, notes
 from jaxspline.codec.blocks import LOST_SIGNAL
 from jaxspline.codec.container.reader import Archive
 from jaxspline.errors import InputError
-from jaxspline.recording import Channel, Recording
-
-Pairs = list[tuple[Channel, Channel]]
+from jaxspline.recording import Recording
 
 # What to say of each rule that `metrics.Errors.broken` can name.
 _BREACHES = {
@@ -39,8 +37,7 @@ def run(
     if plot:
         plots.check(plot, force, [path, *formats.source_files(original)])
     restored = decompress(path, lazy=True)
-    pairs = pair(_read_like(restored, original, reading, channels), restored)
-    pairs = [(a if a.unit else replace(a, unit=b.unit), b) for a, b in pairs]  # as --unit gave it
+    pairs = metrics.paired(_read_like(restored, original, reading, channels), restored)
     archive = Archive(path)
     errors = metrics.recording_errors(pairs, archive.header.target)
     report: Report = {"original": str(original), "archive": str(path)} | measure(archive, errors)
@@ -68,19 +65,6 @@ def _read_like(
         if reading.fs is not None or not restored.channels or "`fs`" not in str(error):
             raise
     return worker.read(path, replace(reading, fs=restored.channels[0].fs), channels)[0]
-
-
-def pair(original: Recording, restored: Recording) -> Pairs:
-    """Each restored channel with its original: by position if the names agree, else by name."""
-    names = original.names
-    if names != restored.names and all(names.count(name) == 1 for name in restored.names):
-        return [(original.channels[names.index(c.name)], c) for c in restored.channels]
-    if len(names) != len(restored.channels):
-        raise InputError(
-            f"the original has the channels {names}, and the archive {restored.names}; "
-            "pass --channels as it was given to compress"
-        )
-    return list(zip(original.channels, restored.channels, strict=True))
 
 
 def measure(archive: Archive, errors: list[metrics.Errors]) -> Report:

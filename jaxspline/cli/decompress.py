@@ -137,7 +137,7 @@ def _restore(request: _Request, advance: Advance, threads: int, job: plan.Job) -
 
 
 def _take_losses(recording: Recording) -> Report:
-    keys = ("lost", "lost_annotations", "mended")
+    keys = ("lost", "lost_annotations", "mended", "unread")
     return {key: recording.metadata.pop(key, 0) for key in keys}
 
 
@@ -150,9 +150,14 @@ def _loss_notes(losses: Report) -> Iterator[str]:
         yield f"lost {console.clock(start)} to {console.clock(end)} of {which}; marked as missing"
     if mended := losses.get("mended"):
         yield f"mended {console.counted(mended, 'byte')}; the archive itself is still damaged"
+    for span in (unread := losses.get("unread") or ()):
+        start, size = span["start"], span["end"] - span["start"]
+        what = "another archive" if span["archive"] else "damaged, or no part of this archive"
+        how = f"; `tail -c +{start + 1} FILE | head -c {size}` copies it out" * span["archive"]
+        yield f"left {console.counted(size, 'byte')} from byte {start:,} unread: {what}{how}"
     if count := losses.get("lost_annotations"):
         yield f"lost {console.counted(count, 'annotation')}"
-    elif losses and not ranges:
+    elif losses and not ranges and not unread:
         yield "nothing was lost"
 
 

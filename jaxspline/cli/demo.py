@@ -37,7 +37,7 @@ def run(folder: Path, force: bool) -> None:
     with formats.atomic_file(archive, force=force) as file:
         file.write(data)
     formats.write(restored, record, force=force)
-    pairs = compare.pair(recording, restored)
+    pairs = metrics.paired(recording, restored)
     opened = Archive(data)
     errors = metrics.recording_errors(pairs, opened.header.target)
     report = compare.measure(opened, errors)

@@ -62,7 +62,7 @@ class Plan:
             self.jobs.append(job)
         else:
             clash = f"{job.source} and {owner.source} would both become {job.target}"
-            self.failures.append(job.failed(InputError(f"{clash}; run them apart")))
+            self.failures.append(job.failed(InputError(f"{clash}; give each its own -o")))
 
     def add_records(self, job: Job, names: Sequence[str]) -> None:
         """Give each recording of a source a job, in a folder named like the source's archive."""

@@ -6,10 +6,8 @@ pipe and one task at a time, so a death is traced to the file that caused it.
 
 import multiprocessing
 import os
-import shutil
 import signal
 import sys
-import tempfile
 import threading
 import time
 from collections import deque
@@ -20,6 +18,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import Any
 
+from jaxspline import temporary
 from jaxspline.cli import console, process
 from jaxspline.cli.plan import Job
 from jaxspline.cli.tasks import Advance, Outcome, Serve, Task
@@ -31,13 +30,11 @@ GRACE_SECONDS = 2.0
 MOST_WORKERS = 60 if sys.platform == "win32" else sys.maxsize
 
 
-def run(
-    serve: Serve, tasks: Sequence[Task], count: int, advance: Advance, temporary: str | None
-) -> Iterator[Outcome]:
+def run(serve: Serve, tasks: Sequence[Task], count: int, advance: Advance) -> Iterator[Outcome]:
     """The outcome of each job, as it ends, from at most `count` workers.
 
     The jobs that a dead worker leaves are tried again one by one. A job fails if it then kills the
-    worker that has it alone. The workers' temporary files go into the folder `temporary`.
+    worker that has it alone.
     """
     waiting, suspects = deque(tasks), set[Job]()
     workers: dict[Any, _Worker] = {}
@@ -45,7 +42,7 @@ def run(
         while waiting or any(worker.jobs for worker in workers.values()):
             idle = [worker for worker in workers.values() if not worker.jobs]
             while len(idle) < len(waiting) and len(workers) < min(count, MOST_WORKERS):
-                idle.append(worker := _Worker(serve, temporary))
+                idle.append(worker := _Worker(serve))
                 workers[worker.pipe] = worker
             for worker in idle[: len(waiting)]:
                 worker.give(waiting.popleft())
@@ -77,10 +74,10 @@ def run(
 class _Worker:
     """A process, and the jobs that it has yet to report."""
 
-    def __init__(self, serve: Serve, temporary: str | None) -> None:
+    def __init__(self, serve: Serve) -> None:
         context: Any = multiprocessing.get_context("fork" if _may_fork() else "spawn")
         self.pipe, theirs = context.Pipe()
-        self.process = context.Process(target=_work, args=(serve, theirs, temporary), daemon=True)
+        self.process = context.Process(target=_work, args=(serve, theirs), daemon=True)
         self.jobs: dict[Job, None] = {}
         self.threads = 1
         self.process.start()
@@ -97,7 +94,7 @@ class _Worker:
         if (code := self.process.exitcode) >= 0:
             return InputError(f"its worker process ended with status {code}")
         cause = f"its worker process died ({signal.strsignal(-code)})"
-        if -code == signal.SIGKILL:
+        if -code == getattr(signal, "SIGKILL", None):
             cause += ", as happens when memory runs out; try fewer --jobs"
         return InputError(cause)
 
@@ -126,15 +123,14 @@ def _stop(workers: Sequence[_Worker]) -> None:
         worker.pipe.close()
 
 
-def _work(serve: Serve, pipe: Any, temporary: str | None) -> None:
+def _work(serve: Serve, pipe: Any) -> None:
     """The life of a worker process."""
-    tempfile.tempdir = temporary
     # A terminal signals all its processes. The command answers for the workers, by SIGTERM.
     for name in ("SIGINT", "SIGHUP"):
         if number := getattr(signal, name, None):
             signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    threading.Thread(target=_end_with_parent, args=(temporary,), daemon=True).start()
+    threading.Thread(target=_end_with_parent, daemon=True).start()
     sending = threading.Lock()  # progress may come from any of the coder's threads
 
     def send(*message: Any) -> None:
@@ -149,12 +145,11 @@ def _work(serve: Serve, pipe: Any, temporary: str | None) -> None:
             send("error", None, console.explain(error))
 
 
-def _end_with_parent(temporary: str | None) -> None:
+def _end_with_parent() -> None:
     """A command that is killed cannot stop its workers, so each watches for that itself."""
     if parent := multiprocessing.parent_process():
         wait([parent.sentinel])
-        if temporary:
-            shutil.rmtree(temporary, ignore_errors=True)
+        temporary.release_all()
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(GRACE_SECONDS)
         os._exit(1)

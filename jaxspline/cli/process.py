@@ -8,10 +8,11 @@ import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
+from jaxspline import temporary
 from jaxspline.cli import console
 from jaxspline.compiling import store
 from jaxspline.errors import InputError
@@ -42,10 +43,12 @@ def as_a_command(warn: Callable[[str], None] = console.warn_once) -> Iterator[No
         yield
     except _Interrupted as interrupted:
         # Dying of the signal stops a shell's loop too, and waits for no thread that is compiling.
+        temporary.release_all()
         signal.signal(interrupted.number, signal.SIG_DFL)
         signal.raise_signal(interrupted.number)
         raise
     finally:
+        temporary.release_all()  # a worker ends without running finalisers
         gc.freeze()
 
 
@@ -58,26 +61,6 @@ class _Interrupted(SystemExit):
 def _unwind(number: int, frame: object) -> None:
     """Leave through the `finally` blocks, which remove unfinished files."""
     raise _Interrupted(number)
-
-
-@contextmanager
-def temporary_folder() -> Iterator[str | None]:
-    """One place for a run's temporary files, such as unpacked recordings, or None without one.
-
-    A reader removes its own when Python ends, but not after a signal or in a worker that dies.
-    """
-    import tempfile
-
-    before = tempfile.tempdir
-    with ExitStack() as stack:
-        folder = None
-        with suppress(OSError):
-            made = tempfile.TemporaryDirectory(prefix="jaxspline-", ignore_cleanup_errors=True)
-            tempfile.tempdir = folder = stack.enter_context(made)
-        try:
-            yield folder
-        finally:
-            tempfile.tempdir = before
 
 
 def cache_folder() -> Path:

@@ -4,34 +4,71 @@ import json
 from pathlib import Path
 from typing import Any
 
-from jaxspline.codec import compression, decompress, metrics
+from jaxspline.codec import compression, decompress, metrics, notes
 from jaxspline.codec.container.reader import Archive
 from jaxspline.codec.target import Target
+from jaxspline.codec.waveform import is_waveform
 from jaxspline.errors import ArchiveError, InputError
+from jaxspline.formats.metadata import title
 from jaxspline.recording import Channel, Recording
 
-_OTHER = "was made from another recording or with other options"
+_REDO = "pass --force to write it anew"
+_KEEP = "choose another -o, unless you are sure that it is no longer needed"
 
 
 def finished(path: Path, recording: Recording, target: Target) -> Archive:
     """The archive at `path`, if it is intact and of just this recording and target.
 
     The content decides, all of it. A file's dates say nothing, since copying can keep them.
+    Overwriting is advised only where the archive is known to hold the same signals.
     """
     try:
         archive = Archive(path)
         archive.verify()
-        if archive.version > 1:
-            reason = "" if compression.made_from(archive, recording, target) else _OTHER
-        elif archive.header.target.lossless:
-            reason = "" if target.lossless and _restores(path, recording) else _OTHER
-        else:
-            reason = "is a lossy archive of format 1, which cannot show that its input is unchanged"
+        reason = _difference(archive, path, recording, target)
     except ArchiveError:
-        reason = "is no intact archive"
+        reason = f"is no intact archive; see what `salvage` restores of it, or {_KEEP}"
     if reason:
-        raise InputError(f"{path} exists, and {reason}; delete it, or pass --force to overwrite it")
+        raise InputError(f"{path} exists, and {reason}")
     return archive
+
+
+def _difference(archive: Archive, path: Path, recording: Recording, target: Target) -> str:
+    own = archive.header.target
+    if compression.made_from(archive, recording, target):
+        return _lossy_in_a_list(archive, recording)
+    if archive.version == 1 and own.lossless and target.lossless and _restores(path, recording):
+        return ""
+    if not (
+        compression.made_from(archive, recording, own) or _stands_for(archive, path, recording)
+    ):
+        return f"was made from another recording, other channels, or before a change; {_KEEP}"
+    if archive.version == 1 and not own.lossless:
+        doubt = "which cannot show that its input is unchanged"
+        return f"is a lossy archive of format 1, {doubt}; {_REDO}"
+    return f"holds these signals, but with other options or metadata; {_REDO}"
+
+
+def _lossy_in_a_list(archive: Archive, recording: Recording) -> str:
+    """An archive's default target may have allowed loss in more channels than today's does."""
+    pairs = zip(recording.channels, notes.rules(archive), strict=True)
+    for index, (channel, rule) in enumerate(pairs if archive.header.target.safe else ()):
+        if rule != notes.LOSSLESS and not is_waveform(channel):
+            return f"is lossy in {title(channel, index)}, which is no waveform; {_REDO}"
+    return ""
+
+
+def _stands_for(archive: Archive, path: Path, recording: Recording) -> bool:
+    """Whether each of the archive's channels is one of the recording's, under the rule it got."""
+    restored, target = decompress(path, lazy=True, jobs=1), archive.header.target
+    try:
+        errors = metrics.recording_errors(metrics.paired(recording, restored), target)
+    except InputError:
+        return False
+    return not target.knots and not any(
+        set(each.broken) - {"codes"} or (rule == notes.LOSSLESS and each.max_error)
+        for each, rule in zip(errors, notes.rules(archive), strict=True)
+    )
 
 
 def _restores(path: Path, recording: Recording) -> bool:

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
-from jaxspline import resources
-from jaxspline.cli import process
+from jaxspline import resources, temporary
 from jaxspline.cli.plan import Job
 from jaxspline.cli.tasks import Advance, Outcome, Serve, divide
 
@@ -26,14 +25,17 @@ def locally(
     """
     count = cores or resources.default_jobs(bytes_each)
     tasks = divide(jobs, count, most_jobs(count))
-    with process.temporary_folder() as temporary:
+    temporary.sweep()
+    try:
         if len(jobs) > 1 and cores != 1:
             from jaxspline.cli import pool
 
-            yield from pool.run(serve, tasks, count, advance, temporary)
+            yield from pool.run(serve, tasks, count, advance)
         elif jobs:
             advance(jobs[0], 0)
             yield from serve(tasks, advance)
+    finally:
+        temporary.sweep()  # what a worker left that died
 
 
 class Bar:

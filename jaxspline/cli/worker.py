@@ -118,7 +118,7 @@ class _Compressor:
         if not request.metadata:
             if request.annotations and (count := len(recording.annotations)):
                 notes.append(f"--no-metadata left out {console.counted(count, 'annotation')}")
-            recording = formats.without_metadata(recording)
+            recording = formats.without_metadata(recording, notes)
         if not request.annotations:
             recording = replace(recording, annotations=())
             recording.metadata.pop("annotators", None)

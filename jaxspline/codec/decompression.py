@@ -37,7 +37,9 @@ def decompress(
         channels: Indices or names of the channels to restore.
         salvage: Restore what is intact in a damaged file. Lost samples are NaN,
             `metadata["lost"]` lists their ranges, and `metadata["lost_annotations"]` is a count.
-            If any bytes were mended, `metadata["mended"]` counts them.
+            If any bytes were mended, `metadata["mended"]` counts them. Of archives that were
+            joined into one file the first is restored; `metadata["unread"]` lists the byte ranges
+            of the others, and of anything else after its end.
         lazy: Decode blocks only when `Channel.samples` is sliced, which needs the file to stay in
             place. Without it, at most 2**28 values are restored.
         jobs: The number of threads; by default, one for each core.
@@ -65,6 +67,8 @@ def decompress(
         metadata |= {"lost": reader.lost, "lost_annotations": lost_annotations}
         if archive.source.mended:
             metadata["mended"] = len(archive.source.mended)
+        if archive.unread:
+            metadata["unread"] = archive.unread
     samples: Sequence[Samples]
     samples = [View(reader, i, *ranges[i]) for i in indices] if lazy else reader.read_all()
     restored = (replace(described[i], samples=s) for i, s in zip(indices, samples, strict=True))

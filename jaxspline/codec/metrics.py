@@ -1,6 +1,7 @@
 """How far a restored channel is from its original, measured a part at a time."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,7 @@ from jaxspline.codec.target import (
 )
 from jaxspline.codec.waveform import WaveformTest
 from jaxspline.errors import InputError
-from jaxspline.recording import Channel
+from jaxspline.recording import Channel, Recording
 
 STEP_SAMPLES = 2**18
 
@@ -196,6 +197,23 @@ class Tally:
         }
         others = (name for name, broken in rules.items() if broken)
         return (*broken_bounds(target, self.original, sums), *others)
+
+
+def paired(original: Recording, restored: Recording) -> list[tuple[Channel, Channel]]:
+    """Each restored channel with its original: by position if the names agree, else by name.
+
+    An original without a unit takes the one that it was given when it was compressed.
+    """
+    names, channels = original.names, original.channels
+    if names != restored.names and all(names.count(name) == 1 for name in restored.names):
+        channels = tuple(channels[names.index(name)] for name in restored.names)
+    if len(channels) != len(restored.channels):
+        raise InputError(
+            f"the original has the channels {names}, and the archive {restored.names}; "
+            "pass `channels` as it was given to compress"
+        )
+    pairs = zip(channels, restored.channels, strict=True)
+    return [(replace(a, unit=a.unit or b.unit), b) for a, b in pairs]
 
 
 def recording_errors(

@@ -8,7 +8,7 @@ from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from jaxspline.codec import units
+from jaxspline import units
 from jaxspline.codec.blocks import ErrorSums
 from jaxspline.errors import InputError
 from jaxspline.recording import Channel

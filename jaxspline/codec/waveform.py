@@ -11,7 +11,8 @@ import re
 import numpy as np
 from jaxtyping import Float
 
-from jaxspline.codec import flat_runs, units
+from jaxspline import units
+from jaxspline.codec import flat_runs
 from jaxspline.codec.bitstream.layout import segment_length
 from jaxspline.codec.target import is_voltage
 from jaxspline.recording import Channel
@@ -24,6 +25,7 @@ _LIST_NAME = re.compile(
     r"|(?<![a-z])(?:codes?|rri?|ibi|hrv?)(?![a-z])",
     re.IGNORECASE,
 )
+_SAMPLES_AT_ONCE = 2**18
 _MOST_CODES = 64  # distinct values
 _WINDOW = 8  # segments
 # A waveform changes at this share of its samples even when it is quiet, and so often a second.
@@ -40,6 +42,13 @@ _RANDOM_WALK = 0.15  # with steps less correlated than this, it takes twice that
 # Wander can take an ECG below that. Its QRS complexes still show in the kurtosis of its slopes,
 # which is 3 for a random walk and about 15 for an ECG.
 _LEAST_KURTOSIS, _QRS_SECONDS = 7.0, 1 / 50
+
+
+def is_waveform(channel: Channel) -> bool:
+    test = WaveformTest(channel)
+    for start in range(0, len(channel.samples), _SAMPLES_AT_ONCE):
+        test.add(channel.samples[start : start + _SAMPLES_AT_ONCE])
+    return test.passed
 
 
 class WaveformTest:

@@ -86,7 +86,7 @@ class Digitiser:
         if not (same_scale and np.array_equal(digital, stored)):
             self._measure(stored, digital)
         digital[np.isnan(digital)] = self.filler
-        return digital.astype(np.int32)
+        return digital.astype(np.int32 if self.limits[1] < 2**31 else np.int64)
 
     def _measure(
         self, stored: Float[np.ndarray, " samples"], digital: Float[np.ndarray, " samples"]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from jaxspline.errors import InputError
 from jaxspline.formats import listing
+from jaxspline.formats.clinical.ishne_beats import beat_files
 from jaxspline.formats.edf.read import edf_files
 from jaxspline.formats.output import PathLike
 from jaxspline.formats.recognition import recognise
@@ -72,6 +73,8 @@ def source_files(path: PathLike) -> list[Path]:
             files += record_files(main)
         elif main.suffix.lower() in _EDF_SUFFIXES:
             files += edf_files(main)
+        else:
+            files += _side_files(main, ())
     return [file for file in dict.fromkeys(files) if os.path.isfile(file)]  # noqa: PTH113
 
 
@@ -83,6 +86,8 @@ def _side_files(main: Path, named: Iterable[Path]) -> list[Path]:
     """The files that are named like annotation files of a recording or of its `named` segments."""
     if main.suffix.lower() in _EDF_SUFFIXES:
         return annotation_files(main.parent, main.name)
+    if main.suffix.lower() != ".hea":
+        return [file for file in beat_files(main) if recognise(main).format == "ISHNE"]
     headers = (path for path in (main, *named) if path.suffix.lower() == ".hea")
     return [file for header in headers for file in annotation_files(header.parent, header.stem)]
 
@@ -130,6 +135,8 @@ def survey(folder: PathLike) -> Contents:
                 used.update(contents.recordings[path])
             else:
                 contents.left_out[path] = verdict.reason
+    for path in used:  # `a.ann` comes before the `a.ecg` that it belongs to
+        contents.left_out.pop(path, None)
     for path in parts.intersection(paths) - used:
         contents.left_out[path] = "is named only by headers that are segments of others"
     ordered = sorted(contents.recordings.items(), key=lambda item: item[0].parts)

@@ -1,21 +1,23 @@
 """Calling other projects' readers, whose failures become errors and whose warnings become notes."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from jaxspline.errors import InputError
 from jaxspline.formats.metadata import one_line
 
+# Python has one set of warning filters for all threads, so only one at a time may replace them.
+_CATCHING = threading.RLock()
+
 
 @contextmanager
-def parsing(source: object, kind: str) -> Iterator[list[str]]:
-    """A block in which a library reads `source`. The list holds its warnings after the block."""
-    said: list[str] = []
+def parsing(source: object, kind: str) -> Iterator[None]:
+    """A block in which a library reads `source`."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            yield said
+        yield
     except (InputError, ImportError):
         raise
     except MemoryError as error:
@@ -23,5 +25,21 @@ def parsing(source: object, kind: str) -> Iterator[list[str]]:
     except Exception as error:  # a damaged file can make a parser raise anything
         cause = one_line(str(error))[:200] or type(error).__name__
         raise InputError(f"{source} cannot be read as {kind}: {cause}") from error
-    relevant = (each for each in caught if issubclass(each.category, UserWarning))
-    said += dict.fromkeys(one_line(str(each.message))[:300] for each in relevant)
+
+
+@contextmanager
+def caught_warnings() -> Iterator[list[str]]:
+    """A list that gets this thread's warnings to the user. Other threads' are shown as usual."""
+    said, thread = list[str](), threading.get_ident()
+    with _CATCHING, warnings.catch_warnings(action="always"):
+        show = warnings.showwarning
+
+        def catch(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+            text = one_line(str(message))[:300]
+            if threading.get_ident() != thread:
+                show(message, category, *rest, **more)
+            elif issubclass(category, UserWarning) and text not in said:
+                said.append(text)
+
+        warnings.showwarning = catch
+        yield said

@@ -110,8 +110,10 @@ def described(metadata: dict[str, Any]) -> list[str]:
     return lines
 
 
-def adc_bits(channel: Channel) -> int:
+def adc_bits(channel: Channel) -> float:
     """The bits that a sample had at its source, against which compression is measured."""
+    if bits := number(channel.metadata, "source_bits", 1, 64):  # the mean over its segments
+        return int(bits) if bits.is_integer() else bits
     if channel.storage != "integer":
         return 32 if channel.storage == "float32" else 64
     if bits := number(channel.metadata, "bits", 1, 64):

@@ -256,10 +256,10 @@ class _Draft:
 
     def sync(self) -> None:
         if self._descriptor is not None:
-            os.fsync(self._descriptor)
+            _sync(self._descriptor)
         else:
             with self._hide().open("r+b") as file:
-                os.fsync(file.fileno())
+                _sync(file.fileno())
 
     def take_name(self, replace: bool) -> None:
         self.named = True  # first, so that an interruption after the link finds it set
@@ -308,7 +308,18 @@ class _Draft:
             draft.seek(0)
             shutil.copyfileobj(draft, copy)
             copy.flush()
-            os.fsync(copy.fileno())
+            _sync(copy.fileno())
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the bytes in the drive's own cache."""
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError):  # a network share may not know the request
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
+    os.fsync(descriptor)
 
 
 def _hidden_name(path: Path) -> Path:
@@ -346,7 +357,7 @@ def _sync_folder(folder: Path) -> None:
     with _opened(folder) as descriptor:
         try:
             if descriptor is not None:
-                os.fsync(descriptor)
+                _sync(descriptor)
         except OSError as error:
             if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.EBADF):  # it cannot be done
                 raise

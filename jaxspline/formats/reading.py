@@ -35,6 +35,7 @@ _READERS = {
     "ISHNE": ("clinical.ishne:read_ishne", ()),
     "HL7 aECG": ("clinical.markup:read_aecg", ()),
     "MUSE XML": ("clinical.markup:read_muse", ()),
+    "CardioSoft XML": ("clinical.cardiosoft:read_cardiosoft", ()),
     "Philips XML": ("clinical.markup:read_philips", ()),
     "npy": ("datasets.numpy_files:read_array_file", (*_TABLE, "axes")),
     "npz": ("datasets.numpy_files:read_npz", _ARRAYS),

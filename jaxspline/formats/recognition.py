@@ -31,11 +31,13 @@ _SIGNATURES = (
 _XML_ROOTS = {
     "AnnotatedECG": "HL7 aECG",
     "RestingECG": "MUSE XML",
+    "CardiologyXML": "CardioSoft XML",
     "restingecgdata": "Philips XML",
 }
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "a spreadsheet or an Office document; save its table as CSV",
     b"RIFF": "a sound or video file; save its samples as CSV or .npy",
+    b"ANN  1.0": "a file of ISHNE's beat labels, which is read with the recording of its name",
     b"%PDF-": "a PDF document, which holds no samples",
     b"\x89PNG": "a picture, which holds no samples",
     b"\xff\xd8\xff": "a picture, which holds no samples",

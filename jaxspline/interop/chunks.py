@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxspline.codec import compression, decompress, units
+from jaxspline import units
+from jaxspline.codec import compression, decompress
 from jaxspline.codec.target import SAFE_MAX_ERROR, Target
 from jaxspline.errors import ArchiveError, InputError
 from jaxspline.formats.arrays import from_array

@@ -195,9 +195,9 @@ def other_samples():
     ("change", "flags", "reason"),
     [
         (lambda: None, "--prdn 4", "other options"),
-        (lambda: None, "--channels 0", "other options"),
+        (lambda: None, "--channels 0", "other channels"),
         (other_samples, "", "another recording"),
-        (lambda: wfdb.wrann("a", "atr", np.array([5]), ["N"], write_dir="in"), "", "another"),
+        (lambda: wfdb.wrann("a", "atr", np.array([5]), ["N"], write_dir="in"), "", "metadata"),
         (lambda: os.truncate("out/a.jspl", 150), "", "no intact archive"),
     ],
 )
@@ -218,12 +218,12 @@ def test_an_archive_of_format_1_is_finished_only_if_it_restores_its_input():
     assert resume.finished(golden / "lossless.jspl", exact, lossless).version == 1
     first, *rest = exact.channels
     changed = replace(first, samples=first.samples + (np.arange(len(first.samples)) == 70))
-    for other in (
-        replace(exact, channels=(changed, *rest)),
-        replace(exact, annotations=(*exact.annotations, Annotation(0.5, "N"))),
-        replace(exact, metadata=exact.metadata | {"comments": ["repaired"]}),
+    for other, reason in (
+        (replace(exact, channels=(changed, *rest)), "another recording"),
+        (replace(exact, annotations=(*exact.annotations, Annotation(0.5, "N"))), "other options"),
+        (replace(exact, metadata=exact.metadata | {"comments": ["repaired"]}), "other options"),
     ):
-        with pytest.raises(InputError, match="another recording"):
+        with pytest.raises(InputError, match=reason):
             resume.finished(golden / "lossless.jspl", other, lossless)
     with pytest.raises(InputError, match="cannot show that its input is unchanged"):
         resume.finished(golden / "prdn.jspl", decompress(golden / "prdn.jspl"), Target(prdn=5))
@@ -296,3 +296,11 @@ def test_the_device_that_is_named_is_the_one_that_fits():
 def test_a_missing_gpu_is_named(run):
     record("a")
     assert 'install the "cuda" extra' in run("compress a --device gpu", status=1).err
+
+
+def test_no_advice_leads_to_overwriting_another_recordings_archive(run):
+    record("p/x", walk(1))
+    record("q/x", walk(2))
+    assert "give each its own -o" in run("compress p q -o out", status=1).err
+    assert "--force" not in run("compress q -o out", status=1).err
+    run("compare p/x.hea out/x.jspl")

@@ -57,7 +57,10 @@ def test_help_has_examples_that_parse(run, name):
 
 
 @linux
-@pytest.mark.parametrize("line", ["compress a -o old.jspl", "decompress a.jspl -o old.hea"])
+@pytest.mark.parametrize(
+    "line",
+    ["compress a -o old.jspl", "decompress a.jspl -o old.hea", "decompress a.jspl -o old.dcm"],
+)
 def test_a_full_disk_leaves_what_was_there(run, line):
     record("a", np.random.default_rng(0).integers(-2000, 2000, (9000, 2)))
     record("old")
@@ -66,7 +69,7 @@ def test_a_full_disk_leaves_what_was_there(run, line):
     limited = ("sh", "-c", 'ulimit -f 4; exec "$@"', "sh")
     status, _, err = finish(start(*limited, *COMMAND, *line.split(), "--force"))
     assert status == 1
-    assert "cannot write old." in err
+    assert "cannot write old." in err and len(err.splitlines()) == 1
     assert {name: Path(name).read_bytes() for name in listing()} == before
 
 

@@ -1,6 +1,7 @@
 """Real recordings through both commands, read on either side by wfdb, edfio or NumPy."""
 
 import json
+from pathlib import Path
 
 import edfio
 import numpy as np
@@ -74,3 +75,30 @@ def test_what_cannot_be_read_is_named(run, data):
     errors = run("compress -o out", *inputs, status=1).err.splitlines()
     assert "3269321_0003.hea is missing" in errors[0]
     assert "pass --fs" in errors[1]
+
+
+def test_each_command_says_which_rule_a_channel_got(run, data):
+    path, rules = data / "faults/faros-rr.edf", ["within 50 µV", "lossless", "lossless"]
+    assert "within 50 µV: ECG; lossless: Marker, HRV" in run("compress -o a.jspl", path).out
+    for line in (["info", "a.jspl"], ["compare", path, "a.jspl"]):
+        assert [each["rule"] for each in run(*line, "--json").json["channels"]] == rules
+        assert run(*line).out.count("lossless") >= 2
+
+
+def test_a_file_without_a_unit_gets_a_warning_until_it_is_given_one(run, data):
+    path = data / "faults/paced-no-unit.mat"
+    assert "no bound of 50 µV applies" in run("compress --fs 500 -o a.jspl", path).err
+    assert "relative error only" in run("compare", path, "a.jspl").out
+    assert "no bound" not in run("compress --fs 500 --unit uV -o b.jspl", path).err
+    channels = run("compare --json", path, "b.jspl").json["channels"]
+    assert max(each["max_error"] for each in channels) <= 50
+
+
+def test_salvage_names_the_archive_that_it_left(run, data):
+    path = data / "faults/joined.jspl"
+    outcome = run("decompress --salvage --json -o a.hea", path)
+    (report,) = outcome.json["files"]
+    assert round(report["duration"]) == 518 and "nothing was lost" not in str(report)
+    (span,) = report["unread"]
+    Path("b.jspl").write_bytes(path.read_bytes()[span["start"] : span["end"]])
+    assert round(run("info b.jspl --json").json["duration"]) == 415

@@ -34,6 +34,7 @@ def salvaged(data):
     """The recording, its lost ranges, its lost annotations and its mended bytes."""
     restored = decompress(data, salvage=True)
     keys = "lost", "lost_annotations", "mended"
+    restored.metadata.pop("unread", None)
     return restored, *(restored.metadata.pop(key, 0) for key in keys)
 
 
@@ -189,3 +190,22 @@ def test_version_1_blocks_are_found_in_any_order():
     )
     assert lost_annotations == 3
     assert_same(restored, replace(without(awkward(), Archive(data).entries[:1]), annotations=()))
+
+
+@pytest.mark.parametrize("first", [raw_awkward, V1.read_bytes], ids=["version 2", "version 1"])
+def test_salvage_names_what_follows_an_archive(raw_coder, first):
+    data, second = first(), raw_archive(small(), [((0, 1), (0, 2, 6))])
+    assert Archive(data, salvage=True).unread == []
+    for rest, is_archive in ((second, True), (data, True), (b"a letter", False)):
+        archive = Archive(data + rest, salvage=True)
+        assert archive.entries == Archive(data).entries
+        assert archive.unread == [
+            {"start": len(data), "end": len(data + rest), "archive": is_archive}
+        ]
+
+
+def test_the_second_of_two_joined_archives_is_restored_if_the_first_has_no_header(raw_coder):
+    data = bytes(400) + raw_awkward()[400:] + raw_archive(small(), [((0, 1), (0, 2, 6))])
+    unread = decompress(data, salvage=True).metadata["unread"]
+    assert unread == [{"start": 0, "end": len(raw_awkward()), "archive": False}]
+    assert_same(salvaged(data)[0], small())

@@ -5,7 +5,8 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
-from jaxspline.codec import UnitWarning, compress, decompress, units
+from jaxspline import units
+from jaxspline.codec import UnitWarning, compress, decompress
 from jaxspline.codec.container.reader import Archive
 from jaxspline.codec.target import Amount, Target, allowed_rms, bounds
 from jaxspline.errors import InputError

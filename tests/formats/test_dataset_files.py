@@ -1,5 +1,6 @@
 """MATLAB, HDF5, `.npz` and Parquet files, made with their own libraries."""
 
+import gzip
 import sys
 
 import h5py
@@ -167,12 +168,12 @@ def test_structs_in_a_cell_are_recordings_with_their_own_fields(tmp_path, save):
     assert_array_equal(found["ECG.1.data"].signal, ECG[:99])
 
 
-def test_a_chosen_array_takes_nothing_from_another_ones_group(tmp_path):
+def test_a_chosen_array_takes_no_rate_from_another_ones_group(tmp_path):
     save_hdf5(tmp_path / "a.h5", {"a/ecg": ECG, "a/age": 7, "b/flow": ECG, "b/fs": 25, "b/age": 8})
     with pytest.raises(js.InputError, match="no sample rate"):
         js.read(tmp_path / "a.h5", variable="ecg")
     recording = js.read(tmp_path / "a.h5", variable="/a/ecg", fs=1)
-    assert recording.metadata["fields"] == {"age": 7}
+    assert recording.metadata["fields"] == {"age": 7, "b.age": 8, "b.fs": 25}
     assert "b.flow" in recording.metadata["notes"][0]
 
 
@@ -307,3 +308,61 @@ def test_parquet_without_pyarrow_names_the_extra(parquet, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(js.InputError, match=r"pip install 'jaxspline\[parquet\]'"):
         js.read(path)
+
+
+def test_fields_beside_a_long_array_are_kept(tmp_path):
+    patient = {"id": "P777", "report": "word " * 300, "rr": np.arange(40.0)}
+    savemat(tmp_path / "a.mat", {"ecg": ECG, "fs": 500, "patient": patient})
+    metadata = js.read(tmp_path / "a.mat").metadata
+    assert metadata["fields"]["patient.id"] == "P777"
+    assert metadata["fields"]["patient.report"] == patient["report"].strip()
+    assert "patient.rr" in metadata["notes"][0]
+
+
+@pytest.mark.parametrize("suffix", [".h5", ".npz", ".parquet"])
+def test_unix_times_give_the_start(tmp_path, suffix):
+    columns = {"timestamp": 1704189600 + np.arange(200) / 500, "II": ECG[:, 0]}
+    {
+        ".h5": save_hdf5,
+        ".npz": lambda path, values: np.savez(path, **values),
+        ".parquet": lambda path, values: pd.DataFrame(values).to_parquet(path),
+    }[suffix](path := tmp_path / f"a{suffix}", columns)
+    assert js.read(path, variable=None if suffix == ".parquet" else "II").metadata["start"] == (
+        "2024-01-02T10:00:00"
+    )
+
+
+def test_a_parquet_clock_keeps_its_zone(tmp_path):
+    time = pd.date_range("2024-01-02 10:00", periods=200, freq="2ms", tz="Asia/Tokyo")
+    pd.DataFrame({"time": time, "II": ECG[:, 0]}).to_parquet(tmp_path / "a.parquet")
+    metadata = js.read(tmp_path / "a.parquet").metadata
+    assert metadata["start"] == "2024-01-02T10:00:00"
+    assert metadata["fields"] == {"utc_offset": "+0900", "time_zone": "Asia/Tokyo"}
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_parquet, pd.DataFrame.to_csv])
+def test_without_metadata_constant_columns_go_and_flat_leads_stay(tmp_path, write):
+    columns = {"patient_id": 4711007, "born": 19610203, "II": ECG[:, 0], "V1": 5}
+    write(pd.DataFrame(columns), tmp_path / "table", index=False)
+    bare = formats.without_metadata(js.read(tmp_path / "table", fs=500), notes := [])
+    assert bare.names == ["II", "V1"]
+    assert "patient_id" in notes[0] and "born" in notes[0]
+
+
+@pytest.mark.parametrize("chunks", [(5, 100, 1), (2, 30, 5)])
+@pytest.mark.parametrize("room", [2**27, 2**12])
+def test_chunks_are_expanded_once_for_all_records(tmp_path, monkeypatch, chunks, room):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("ecg", data=MANY, chunks=chunks, compression="gzip")
+    loads, load = [], h5py.Dataset.__getitem__
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", lambda *a: loads.append(a) or load(*a))
+    monkeypatch.setattr("jaxspline.formats.datasets.chunk_cache.KEPT_BYTES", room)
+    assert_array_equal([each.signal for _, each in js.read_many(tmp_path / "a.h5", fs=9)], MANY)
+    assert room < MANY.nbytes or len(loads) == -(-len(MANY) // chunks[0])
+
+
+@pytest.mark.parametrize("save", [save_hdf5, save_matlab_73, savemat])
+def test_an_array_file_may_be_packed(tmp_path, save):
+    save(path := tmp_path / "a.mat", {"ecg": ECG.astype(float), "fs": 250.0})
+    (tmp_path / "a.gz").write_bytes(gzip.compress(path.read_bytes()))
+    assert_array_equal(js.read(tmp_path / "a.gz").signal, ECG)

@@ -9,11 +9,13 @@ import pydicom
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pydicom import Dataset, uid
+from pydicom.valuerep import DT
 from pydicom.waveforms import multiplex_array
 
 import jaxspline as js
 
 pytestmark = pytest.mark.filterwarnings("ignore:Invalid value for VR UI")  # in rest.dcm
+INTERPRETATIONS = {"i1": "SB", "i2": "SS", "u2": "US", "i4": "SL", "u4": "UL"}
 
 
 def item(**attributes):
@@ -41,7 +43,7 @@ def group(values, dtype="<i2", padding=None, **attributes):
         SamplingFrequency=499.5,
         ChannelDefinitionSequence=definitions,
         WaveformBitsAllocated=8 * values.itemsize,
-        WaveformSampleInterpretation={"i1": "SB", "i2": "SS", "u2": "US", "i4": "SL"}[dtype[-2:]],
+        WaveformSampleInterpretation=INTERPRETATIONS[dtype[-2:]],
         **attributes,
     )
     made.add_new("WaveformData", "OW", values.tobytes() + bytes(values.nbytes % 2))
@@ -212,3 +214,71 @@ def test_the_standards_required_modules_are_there(data, tmp_path, name):
     js.write(js.read(data / name), tmp_path / "out.dcm")
     report = subprocess.run(["dciodvfy", tmp_path / "out.dcm"], capture_output=True, text=True)
     assert "ECG" in report.stderr and "Error" not in report.stderr
+
+
+def restored(path, max_error=0, **part):
+    return js.decompress(js.compress(js.read(path), max_error=max_error), **part)
+
+
+def timed(text):
+    return item(
+        UnformattedTextValue=text,
+        ReferencedWaveformChannels=[1, 0],
+        TemporalRangeType="POINT",
+        ReferencedTimeOffsets=0.001,
+    )
+
+
+@pytest.mark.parametrize("case", ["characters", "annotations", "EEG", "unsigned"])
+def test_a_file_that_keeps_its_uid_keeps_its_bytes(tmp_path, written, case):
+    values = np.arange(12).reshape(6, 2) + 3 * 10**9 * (case == "unsigned")
+    own = group(values, {"EEG": "<i4", "unsigned": "<u4"}.get(case, "<i2"))
+    kind = uid.RoutineScalpElectroencephalogramWaveformStorage
+    path = save(tmp_path / "a.dcm", own, **{"kind": kind} if case == "EEG" else {})
+    if case == "characters":
+        path.write_bytes(path.read_bytes().replace(b"ISO_IR 100", b"ISO_IR 192"))
+    elif case == "annotations":
+        dataset = pydicom.dcmread(path)
+        dataset.WaveformAnnotationSequence = [timed("one\r\ntwo"), timed("ä" * 1000)]
+        dataset.save_as(path)
+    recording = restored(path)
+    written(recording)
+    assert (tmp_path / "out.dcm").read_bytes() == path.read_bytes()
+    assert recording.metadata["dicom"]["PatientName"] == "Müller^Jo"
+    recording.metadata["dicom"]["PatientID"] = "new"
+    changed, _ = written(recording)
+    assert (changed.PatientID, changed.PatientName) == ("new", "Müller^Jo")
+    assert changed.SOPInstanceUID != "1.2.3"
+    assert (changed.SOPClassUID == kind) == (case == "EEG")
+    assert_array_equal(multiplex_array(changed, 0, as_raw=True), values)
+
+
+@pytest.mark.parametrize(
+    ("offsets", "start", "seconds"), [((0, 5000), 6, 6), ((0, 5000), 2, 2), ((60_000,), 1, 61)]
+)
+def test_the_samples_of_a_part_keep_their_times(tmp_path, written, offsets, start, seconds):
+    groups = [group(np.arange(5000)[:, None], MultiplexGroupTimeOffset=each) for each in offsets]
+    for each in groups:
+        each.SamplingFrequency = 500
+    dataset = pydicom.dcmread(save(tmp_path / "a.dcm", *groups))
+    dataset.AcquisitionDateTime = "20240102100000"
+    dataset.save_as(tmp_path / "a.dcm")
+    part, _ = written(restored(tmp_path / "a.dcm", start=start, end=9))
+    origin = (DT(part.AcquisitionDateTime) - DT("20240102100000")).total_seconds()
+    for index, (offset, each) in enumerate(zip(offsets, part.WaveformSequence, strict=True)):
+        begins = origin + float(each.get("MultiplexGroupTimeOffset") or 0) / 1000
+        last = multiplex_array(part, index, as_raw=True)[-1, 0]
+        assert begins >= seconds
+        assert begins + (each.NumberOfWaveformSamples - 1) / 500 == pytest.approx(
+            offset / 1000 + last / 500
+        )
+
+
+def test_a_lossy_copy_fits_the_bits_stored(tmp_path, written):
+    values = np.clip(3000 * np.sin(np.arange(3000) / 9.1) ** 9, -2048, 2047)[:, None]
+    own = group(values)
+    own.ChannelDefinitionSequence[0].WaveformBitsStored = 12
+    copy, _ = written(restored(save(tmp_path / "a.dcm", own), max_error=0.3))
+    found = multiplex_array(copy, 0, as_raw=True)
+    assert copy.WaveformSequence[0].ChannelDefinitionSequence[0].WaveformBitsStored == 12
+    assert found.min() >= -2048 and found.max() <= 2047 and (found != values.astype(int)).any()

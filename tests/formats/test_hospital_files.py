@@ -4,6 +4,7 @@ import base64
 import datetime as dt
 import struct
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxspline as js
 from jaxspline import formats
+from jaxspline.formats.clinical import markup
 
 LEADS = ["I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6"]
 
@@ -91,7 +93,10 @@ def test_a_truncated_file_is_refused(data, name, tmp_path):
 
 def test_other_outputs_keep_the_fields_as_comments_and_name_what_they_drop(data, tmp_path):
     notes = js.write(js.read(data / "hospital/rest.scp"), tmp_path / "out.hea")
-    assert notes == ["the median beats were left out; .dcm holds them"]
+    assert notes == [
+        "of the source's description, only the usual fields were written",
+        "the median beats were left out; .dcm holds them",
+    ]
     assert "patient_id: SBJ-123" in js.read(tmp_path / "out.hea").metadata["comments"]
 
 
@@ -232,7 +237,7 @@ def test_an_ishne_file_that_is_cut_short_says_so(tmp_path):
     path = ishne(tmp_path / "holter.ecg", np.ones((100, 3)), announced=1000)
     path.write_bytes(path.read_bytes()[:-2])
     assert js.read(path).metadata["notes"] == [
-        "the file ends inside a frame of samples, which was left out",
+        "the file ends inside a frame of samples, which only the description keeps",
         "the header announces 1,000 samples; each lead has 99",
     ]
 
@@ -252,3 +257,67 @@ def test_damaged_median_beats_are_an_error(data, damage):
     recording.metadata["median"].update(damage)
     with pytest.raises(js.InputError, match="median beats"):
         _ = recording.median_beats
+
+
+def test_cardiosoft_has_the_published_figures(data):
+    recording = js.read(data / "faults/cardiosoft.xml")
+    assert (recording.names, recording.fs, recording.signal.shape) == (LEADS, 500, (5000, 12))
+    assert (recording.channels[1].gain, recording.units[1]) == (1 / 5, "uV")
+    assert recording.signal[:, 1].std() == pytest.approx(148.2, abs=0.05)
+    assert recording.median_beats.signal.shape[1] == 12
+
+
+def test_cardiosoft_without_a_strip_gives_its_continuous_recording(xml):
+    def document(values):
+        return xml(f"""<CardiologyXML><FullDisclosure><SampleRate units="Hz">200</SampleRate>
+          <Resolution units="uVperLsb">5</Resolution><LeadOrder>I,II</LeadOrder>
+          <FullDisclosureData>{values}</FullDisclosureData></FullDisclosure></CardiologyXML>""")
+
+    recording = js.read(document("1,2,\n3,4,-5,6"))
+    assert (recording.names, recording.fs) == (["I", "II"], 200)
+    assert recording.signal.tolist() == [[5, 10], [15, 20], [-25, 30]]
+    with pytest.raises(js.InputError, match="3 samples do not fill the 2 leads"):
+        js.read(document("1,2,3"))
+
+
+def test_scp_samples_may_count_from_zero(data):
+    recording = js.read(data / "faults/scp-start-0.scp")
+    assert (recording.signal.shape, recording.fs) == ((10_000, 8), 1000)
+    assert stored(recording)[:3, 0].tolist() == [254, 246, 251]
+    assert recording.signal[0, 0] == pytest.approx(254 * 0.183)
+    assert not any("CRC" in note for note in recording.metadata["notes"])
+
+
+def test_ishne_beat_labels_are_annotations(data):
+    content = (data / "faults/ishne.ann").read_bytes()
+    origin = 522 + struct.unpack_from("<i", content, 10)[0]
+    beats = list(struct.iter_unpack("<cBH", content[origin + 4 :]))
+    samples = struct.unpack_from("<I", content, origin)[0] + np.cumsum([b[2] for b in beats])
+    recording = js.decompress(js.compress(js.read(data / "faults/ishne.ecg")))
+    assert [mark.label for mark in recording.annotations] == [b[0].decode() for b in beats]
+    assert_allclose([mark.time for mark in recording.annotations], samples / recording.fs)
+
+
+def test_checksum_notes_stay_with_their_files_under_threads(data, tmp_path):
+    content = (data / "faults/scp-start-0.scp").read_bytes()
+    (tmp_path / "0").write_bytes(content)
+    (tmp_path / "1").write_bytes(bytes([content[0] ^ 1]) + content[1:])
+
+    def is_damaged(number):
+        return "CRC" in str(js.read(tmp_path / str(number % 2)).metadata["notes"])
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(is_damaged, range(120))) == [False, True] * 60
+
+
+def test_each_strip_of_an_aecg_is_parsed_without_the_others(xml, monkeypatch):
+    sizes, parse = [], markup.parse
+
+    def watched(parser, content, *others):
+        sizes.append(len(content))
+        return parse(parser, content, *others)
+
+    monkeypatch.setattr(markup, "parse", watched)
+    path = xml(aecg(*[("I", "1 2 3 " * 200)] * 30))
+    assert len(list(js.read_many(path))) == 30
+    assert sum(sizes) < 1.5 * path.stat().st_size

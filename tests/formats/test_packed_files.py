@@ -1,5 +1,6 @@
 """Recordings inside gzip and zip files, and recognition by content."""
 
+import errno
 import gc
 import gzip
 import io
@@ -13,7 +14,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxspline as js
-from jaxspline import formats
+from jaxspline import formats, temporary
 
 TABLE = b"time (s),ECG (mV)\n" + b"".join(b"%.2f,%d\n" % (k / 100, k % 7) for k in range(100))
 
@@ -85,7 +86,7 @@ def test_each_member_of_a_zip_file_is_accounted_for(two_leads, tmp_path, saved):
 
 def test_listing_a_zip_file_leaves_at_most_one_member_unpacked(saved, scratch):
     found = list(formats.entries(saved("a.zip", zipped({f"{k}.csv": TABLE for k in range(5)}))))
-    assert len(list(scratch.iterdir())) == 1
+    assert len(list(scratch.rglob("*.csv"))) == 1
     assert [entry.read().signal.shape for entry in found] == [(100, 1)] * 5
 
 
@@ -160,7 +161,7 @@ def test_help_restoring_and_scanning_import_no_library_of_another_format(two_lea
     saved("a.dcm", bytes(128) + b"DICM")
     script = """if True:
         import contextlib, sys
-        from jaxspline import formats
+        from jaxspline import formats, temporary
         from jaxspline.cli import main
         for sys.argv[1:] in (["--help"], ["decompress", "a.jspl", "-o", "b.hea"]):
             with contextlib.suppress(SystemExit):
@@ -171,3 +172,28 @@ def test_help_restoring_and_scanning_import_no_library_of_another_format(two_lea
     """
     done = subprocess.run([sys.executable, "-c", script], cwd=archive.parent, capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems have no files without names")
+def test_a_kill_leaves_no_unpacked_content_and_the_next_run_no_trace(scratch):
+    program = (
+        "import os; from jaxspline import temporary\n"
+        "folder = temporary.Folder(); folder.write('a', [b'secret']); os.kill(os.getpid(), 9)"
+    )
+    subprocess.run([sys.executable, "-c", program], env={"TMPDIR": str(scratch)}, check=False)
+    left = list(scratch.rglob("*"))
+    assert left and not any(b"secret" in each.read_bytes() for each in left if each.is_file())
+    own = temporary.Folder()
+    temporary.sweep()
+    assert not any(each.is_symlink() or each.exists() for each in left)
+    assert own.path.is_dir()
+
+
+def test_a_full_temporary_disk_is_not_blamed_on_the_input(saved, scratch, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    path = saved("a.csv.gz", gzip.compress(TABLE))
+    monkeypatch.setattr(tempfile, "mkdtemp", full)
+    with pytest.raises(js.InputError, match=r"^cannot write a temporary file in .*set TMPDIR"):
+        js.read(path)

@@ -184,7 +184,8 @@ def test_a_header_on_every_page_is_no_break(text):
     recording = text(
         "Ward 7\n" + "".join("t (s),x\n" + "".join(rows[k : k + 720]) for k in (0, 720, 1440))
     )
-    assert (recording.fs, recording.annotations, notes(recording)) == (360, (), "")
+    assert (recording.fs, recording.annotations) == (360, ())
+    assert notes(recording) == "left out 1 line above the table, which may be personal"
     assert_array_equal(recording.signal[:, 0], np.resize(WAVE, 1441))
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from jaxspline import formats
 from jaxspline.errors import InputError
 
 LENGTH = 300
@@ -238,3 +239,23 @@ def test_a_very_long_line_is_no_name(text):
 
 def test_a_printed_list_keeps_both_ends(text):
     assert_array_equal(text(str(A.tolist()), fs=1, transpose=True).signal[:, 0], A)
+
+
+def test_a_rule_that_closes_a_header_is_no_missing_sample(data, text):
+    recording = formats.read(data / "faults/physiozoo.txt")
+    assert (recording.signal.shape, recording.signal[0, 0]) == ((2000, 1), 0.060057)
+    assert (recording.fs, recording.names, recording.units) == (500, ["Data"], ["mV"])
+    assert_array_equal(text("x\n1\n---\n2\n3\n", fs=1).signal[:, 0], [1, np.nan, 2, 3])
+
+
+def test_channels_that_a_header_describes_in_turn_get_their_names(data, text):
+    recording = formats.read(data / "faults/bard-avnrt.txt")
+    assert (recording.names[:4], len(recording.names)) == (["I", "III", "V1", "CS 1-2"], 11)
+    assert text("Name: Jane Roe\nfs = 9\n1\n2\n3\n").names == [""]
+
+
+@pytest.mark.parametrize("rows", [3, 3000])
+def test_an_integer_that_no_float_holds_is_refused(text, rows):
+    with pytest.raises(InputError, match="'9007199254740993' in II is too large to keep exactly"):
+        text("II\n" + "1\n" * rows + f"{2**53 + 1}\n2\n", fs=1)
+    assert text("II\n" + "1\n" * rows + f"{2**53}\n", fs=1).signal[-1, 0] == 2**53

@@ -31,7 +31,8 @@ def test_real_exports_read_as_expected(data):
         assert len(recording.signal) == expected["samples"]
         assert recording.signal[[0, -1]].tolist() == [expected["first"], expected["last"]]
         assert {channel.storage for channel in recording.channels} == {"integer"}
-        assert set(recording.metadata) <= {"start"}
+        assert set(recording.metadata) <= {"start", "notes"}
+        assert all("above the table" in note for note in recording.metadata.get("notes", ()))
     with pytest.raises(InputError, match="no time column or sample rate; pass `fs`"):
         formats.read(data / "text/rdsamp_adc.csv")
 

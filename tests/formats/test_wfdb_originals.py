@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 from jaxspline import formats
 from jaxspline.errors import InputError
+from jaxspline.formats.metadata import adc_bits
 
 
 def contents(folder):
@@ -288,3 +289,8 @@ def test_an_endless_gap_between_segments_is_refused(segmented):
     segmented.write_text(f"m/3 2 100\n7_a 21\n~ {2**35}\n7_b 10\n")
     with pytest.raises(InputError, match="samples but holds only 62,"):
         formats.read(segmented)
+
+
+def test_the_samples_of_segments_count_with_the_bits_that_they_had(data):
+    recording = formats.read(data / "faults/segments/rec.hea")
+    assert [adc_bits(channel) for channel in recording.channels[:2]] == [8, 8]

@@ -42,11 +42,16 @@ class Entry(NamedTuple):
 
 @dataclass
 class Layout:
-    """An archive's header, each channel's blocks, the annotation frames and the summary."""
+    """An archive's header, each channel's blocks, the annotation frames and the summary.
+
+    Attributes:
+        end: With salvage, the byte after the last intact frame or block.
+    """
 
     header: Header
     summary: Summary | None = None
     annotation_frames: list[Frame] = field(default_factory=list)
+    end: int = 0
 
     def __post_init__(self) -> None:
         self.blocks: list[list[Entry]] = [[] for _ in self.header.channels]
@@ -68,10 +73,14 @@ class Layout:
             raise ArchiveError(f"the block at byte {first.offset:,} is out of order")
         self.add(entries)
 
+    @property
+    def has_last_blocks(self) -> bool:
+        channels = enumerate(self.header.channels)
+        return all(self._covered(index) == len(channel.samples) for index, channel in channels)
+
     def check_complete(self) -> None:
-        for index, channel in enumerate(self.header.channels):
-            if self._covered(index) != len(channel.samples):
-                raise ArchiveError("it ends too early, before its last block")
+        if not self.has_last_blocks:
+            raise ArchiveError("it ends too early, before its last block")
 
     def put_in_order(self) -> None:
         """Sort each channel's blocks by time, and drop any that overlaps an earlier one."""

@@ -5,7 +5,8 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -24,7 +25,7 @@ from jaxspline.codec.container import (
 from jaxspline.codec.container.annotations import Extent
 from jaxspline.codec.container.frames import Frame, Framing
 from jaxspline.codec.container.layout import Entry, Layout
-from jaxspline.codec.container.scanner import Scanner
+from jaxspline.codec.container.scanner import Scanner, archive_starts
 from jaxspline.codec.container.source import Data, Source
 from jaxspline.errors import ArchiveError
 from jaxspline.recording import Annotation
@@ -39,16 +40,21 @@ class Archive:
     Opening checks the header, and that the rest is all there and in order. The checksum of a block
     or of annotations is checked when they are read. With `salvage`, all is checked at once: what
     can be mended is, and what cannot is left out.
+
+    Attributes:
+        unread: With salvage, the file's other archives, and any other bytes after this one's end.
     """
 
     def __init__(self, data: Data, salvage: bool = False) -> None:
         self.source, self.salvage = Source(data), salvage
-        self._framing, opening, found = self._find_header() if salvage else self._read_header()
+        self.unread: list[dict[str, Any]] = []
+        self._framing, opening, found = self._first_of_joined() if salvage else self._read_header()
         self.version, self.size = self._framing.version, self.source.size
         with self.reporting():
             if salvage:
                 _VERSIONS[self.version].gather(self._framing, opening, found)
                 found.put_in_order()
+                self._note_the_rest(found)
             else:
                 _VERSIONS[self.version].walk(self._framing, opening, found)
         self.header, self.blocks, self._summary = found.header, found.blocks, found.summary
@@ -194,6 +200,31 @@ class Archive:
                 except ArchiveError as error:
                     cause = str(error)
         raise self._refusal(cause, _ADVICE)
+
+    def _first_of_joined(self) -> tuple[Framing, Frame, Layout]:
+        """Narrow the source to its first archive that has a header, as another's blocks may fit."""
+        source, opened, errors = self.source, None, []
+        spans = list(pairwise([0, *archive_starts(source), source.size]))
+        for start, stop in spans:
+            if opened is None:
+                source.origin, source.size = start, stop - start
+                try:
+                    opened = self._find_header()
+                    continue
+                except ArchiveError as error:
+                    errors.append(error)
+            self.unread.append({"start": start, "end": stop, "archive": opened is not None})
+        if opened is None:
+            raise errors[0]
+        return opened
+
+    def _note_the_rest(self, found: Layout) -> None:
+        """Bytes after the last block and frame are none of the archive's, or beyond repair."""
+        origin, size = self.source.origin, self.source.size
+        if found.has_last_blocks and found.end < size:
+            self.unread.append(
+                {"start": origin + found.end, "end": origin + size, "archive": False}
+            )
 
     def _find_header(self) -> tuple[Framing, Frame, Layout]:
         """The first header, mended if need be, or else a spare. The signature may be damaged."""

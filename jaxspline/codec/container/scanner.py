@@ -8,6 +8,7 @@ from functools import cache
 
 from jaxspline.codec.container import frames
 from jaxspline.codec.container.frames import Frame, Framing
+from jaxspline.codec.container.source import Source
 from jaxspline.errors import ArchiveError
 
 # Effort is counted in bytes checksummed. Searching and mending may each waste this many readings of
@@ -36,13 +37,13 @@ class Scanner:
 
     def at(self, offset: int) -> Frame | None:
         """The frame that should begin at `offset`, if it is intact or can be mended."""
-        return self._intact(offset) or self._mend_inside(offset) or self._mend_opening(offset)
+        return self.intact(offset) or self._mend_inside(offset) or self._mend_opening(offset)
 
     def after(self, offset: int) -> Frame | None:
         """The first intact frame that begins at or after `offset`."""
         for base in range(offset, self.source.size, _SEARCH_BYTES):
             for found in self._opening.finditer(self.source.read(base, _SEARCH_BYTES + 1)):
-                if frame := self._intact(base + found.start()):
+                if frame := self.intact(base + found.start()):
                     return frame
                 if self._searching < 0:
                     return None
@@ -60,7 +61,7 @@ class Scanner:
             return self.framing.locate(offset, opening)
         return None
 
-    def _intact(self, offset: int) -> Frame | None:
+    def intact(self, offset: int) -> Frame | None:
         frame = self._locate(offset)
         if frame and self._worth_trying(frame):
             if self.framing.is_intact(frame, self.framing.content(frame)):
@@ -123,6 +124,19 @@ class Scanner:
                 self.source.mended[offset + at] = changed[at]
                 return frame
         return None
+
+
+def archive_starts(source: Source) -> list[int]:
+    """Where further archives begin in a file that several were joined into."""
+    signature = re.compile(frames.MAGIC + b"[" + bytes(frames.BODY_LIMITS) + b"]" + frames.MARKER)
+    scanners = {version: Scanner(Framing(source, version)) for version in frames.BODY_LIMITS}
+    starts = []
+    for base in range(1, source.size, _SEARCH_BYTES):
+        for found in signature.finditer(source.read(base, _SEARCH_BYTES + frames.SIGNATURE_BYTES)):
+            start = base + found.start()
+            if scanners[found[0][-2]].intact(start + frames.SIGNATURE_BYTES):
+                starts.append(start)
+    return starts
 
 
 def _single_error(syndrome: int, span: int, change: int | None) -> tuple[int, int] | None:

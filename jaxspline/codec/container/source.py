@@ -16,11 +16,13 @@ class Source:
 
     Attributes:
         mended: Values by offset, which reads return in place of damaged bytes.
+        origin: The byte of the file from which offsets count. `size` may end before the file does.
     """
 
     def __init__(self, data: Data) -> None:
         self._data: bytes | Path
         self.mended: dict[int, int] = {}
+        self.origin = 0
         if isinstance(data, bytes | bytearray | memoryview):
             self._data = bytes(data)
             self.name, self.size = "the data", len(self._data)
@@ -37,12 +39,13 @@ class Source:
 
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes from `offset`."""
+        start, size = self.origin + offset, max(min(size, self.size - offset), 0)
         if isinstance(self._data, bytes):
-            data = self._data[offset : offset + size]
+            data = self._data[start : start + size]
         else:
             try:
                 with self._data.open("rb") as file:
-                    file.seek(offset)
+                    file.seek(start)
                     data = file.read(size)
             except OSError as error:
                 raise InputError(f"cannot read {self.name}: {error.strerror}") from error

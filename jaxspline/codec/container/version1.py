@@ -56,6 +56,7 @@ def gather(framing: Framing, opening: Frame, found: Layout) -> None:
     """Note every intact frame, wherever it lies."""
     seen = set()
     for frame in Scanner(framing).everywhere():
+        found.end = frame.end + frames.CHECKSUM_BYTES  # the seal follows the last frame
         if (identity := (framing.checksum(frame), frame.size)) in seen:
             continue
         seen.add(identity)

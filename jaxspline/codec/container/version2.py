@@ -87,7 +87,7 @@ class _Gatherer:
     def run(self) -> None:
         frame, seen = self._next(frames.SIGNATURE_BYTES, 0), set()
         while frame:
-            entries = self._listed(frame)
+            entries, self.found.end = self._listed(frame), max(self.found.end, frame.end)
             if frame.kind == frames.SPARE_GROUP:
                 self._keep_intact(entries, frame.offset)
             elif entries:
@@ -133,4 +133,5 @@ class _Gatherer:
                 kept.append(entry)
         self._held.update(entry[:2] for entry in kept)
         self.found.add(kept)
+        self.found.end = max(self.found.end, _end(kept) if kept else 0)
         return kept

@@ -1,1 +1,1 @@
-"""SCP-ECG, HL7 aECG, GE MUSE, Philips and ISHNE files, read through ecgdatakit."""
+"""SCP-ECG, HL7 aECG, GE MUSE, GE CardioSoft, Philips and ISHNE files."""

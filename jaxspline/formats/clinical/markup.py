@@ -1,45 +1,75 @@
-"""The XML formats: HL7 aECG, GE MUSE and Philips."""
+"""The XML formats that ecgdatakit reads: HL7 aECG, GE MUSE and Philips."""
 
-import tempfile
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from ecgdatakit import ECGRecord, Parser
 from ecgdatakit.parsing.parsers.ge_muse_xml import GEMuseXMLParser
 from ecgdatakit.parsing.parsers.hl7_aecg import HL7aECGParser
 from ecgdatakit.parsing.parsers.sierra_xml import SierraXMLParser
 
 from jaxspline.formats.clinical.record import parse, to_channels, to_recording
-from jaxspline.formats.clinical.xml_limits import checked_xml
+from jaxspline.formats.clinical.xml_document import Document, described, without_prologue
+from jaxspline.formats.description import parts
+from jaxspline.formats.description.cutting import from_base64
 from jaxspline.formats.entry import Entry
-from jaxspline.formats.libraries import parsing
 from jaxspline.formats.limits import MAX_PHILIPS_XML
 from jaxspline.recording import Channel, Recording
 
-_Element = ElementTree.Element
-# A strip of ECG, as the parents and children that lead to it from the root.
-_Strip = list[tuple[_Element, _Element]]
+# Each child of the root that holds strips of ECG, with those strips. It may be one itself.
+_Strips = dict[Element, list[Element]]
 _PHILIPS_FILLER = 32767
 
 
 def read_aecg(path: Path) -> Recording | Iterator[Entry]:
-    return _each_strip(path, "HL7 aECG", _aecg_strips, partial(_aecg, path))
+    document, strips = Document(path), _Strips()
+    for component in document.root.findall("component"):
+        for series in component.findall("series"):
+            if series.find("code[@code='REPRESENTATIVE_BEAT']") is None:
+                strips.setdefault(component, []).extend(series.findall("component[sequenceSet]"))
+    return _each_strip(document, strips, _aecg)
 
 
 def read_muse(path: Path) -> Recording | Iterator[Entry]:
-    return _each_strip(path, "MUSE XML", _muse_strips, partial(_muse, path))
+    document = Document(path)
+    strips = {
+        waveform: [waveform]
+        for waveform in document.root.findall("Waveform[LeadData]")
+        if waveform.findtext("WaveformType", "").strip().lower() in ("", "rhythm")
+    }
+    return _each_strip(document, strips, _muse)
 
 
 def read_philips(path: Path) -> Recording:
-    data = checked_xml(path, MAX_PHILIPS_XML)
-    record, notes = _parse(SierraXMLParser(), data, path, "Philips XML")
+    document = Document(path, MAX_PHILIPS_XML)
+    record, notes = parse(SierraXMLParser(), without_prologue(document.data), path, "Philips XML")
     medians = [_without_filler(beat) for beat in to_channels(path, record.median_beats)]
-    return to_recording(record, to_channels(path, record.leads), medians, notes)
+    recording = to_recording(record, to_channels(path, record.leads), medians, notes)
+    unread = [len(record.leads)]  # the library expands only the first such element
+
+    def expanded(tag: str, text: str) -> parts.Part | None:
+        compressed = re.search(r"""(?i)compress\w*\s*=\s*["']XLI""", tag)
+        return _xli(text, unread.pop()) if compressed and unread else None
+
+    return described(
+        recording, document.data, document.encoding, "parsedwaveforms|waveform|repbeat", expanded
+    )
+
+
+def _xli(text: str, leads: int) -> parts.Part:
+    """Philips's compression has a chunk for each lead. Any further ones are kept as they are."""
+    try:
+        (data, layout), end = from_base64(text), 0
+    except ValueError:
+        return parts.omitted(len(text))
+    for _ in range(leads):
+        end += 8 + int.from_bytes(data[end : end + 4], "little")
+    return {"base64": [parts.omitted(end), *parts.literal(data[end:])]} | layout
 
 
 def _without_filler(beat: Channel) -> Channel:
@@ -48,15 +78,20 @@ def _without_filler(beat: Channel) -> Channel:
     return replace(beat, samples=values[: len(np.trim_zeros(values - _PHILIPS_FILLER, "b"))])
 
 
-def _muse(path: Path, data: bytes) -> Recording:
-    record, notes = _parse(GEMuseXMLParser(), data, path, "MUSE XML")
+def _muse(document: Document, data: bytes) -> Recording:
+    path = document.path
+    record, notes = parse(GEMuseXMLParser(), without_prologue(data), path, "MUSE XML")
     notes = [note.partition("; see raw_metadata")[0] for note in notes]
+    if any("LeadTimeOffset" in lead.annotations for lead in record.leads):
+        notes.append("the leads start at different times; only the description says when")
     medians = to_channels(path, record.median_beats)
-    return to_recording(record, to_channels(path, record.leads), medians, notes)
+    recording = to_recording(record, to_channels(path, record.leads), medians, notes)
+    return described(recording, data, document.encoding, "(?i:WaveFormData)")
 
 
-def _aecg(path: Path, data: bytes) -> Recording:
-    record, notes = _parse(HL7aECGParser(), data, path, "HL7 aECG")
+def _aecg(document: Document, data: bytes) -> Recording:
+    path = document.path
+    record, notes = parse(HL7aECGParser(), without_prologue(data), path, "HL7 aECG")
     notes = [note for note in notes if not note.startswith("Sampling rate")]
     timing = record.raw_metadata["rhythm_time"]
     leads = to_channels(path, record.leads, _rate(timing))
@@ -67,7 +102,7 @@ def _aecg(path: Path, data: bytes) -> Recording:
     if head.strip("0. ms") and not (stated and head.startswith(f"{stated:%Y%m%d%H%M%S}")):
         record.annotations["first_sample_time"] = head
         notes.append(f"the start is the document's; the first sample is stated to be at {head}")
-    return to_recording(record, leads, medians, notes)
+    return described(to_recording(record, leads, medians, notes), data, document.encoding, "digits")
 
 
 def _rate(timing: dict[str, Any] | None) -> float | None:
@@ -76,49 +111,19 @@ def _rate(timing: dict[str, Any] | None) -> float | None:
     return exact if exact and abs(exact - round(exact)) > 1e-5 * exact else None
 
 
-def _parse(parser: Parser, data: bytes, path: Path, kind: str) -> tuple[ECGRecord, list[str]]:
-    with tempfile.TemporaryDirectory() as folder:  # the library reads only files
-        copy = Path(folder, path.name)
-        copy.write_bytes(data)
-        return parse(parser, copy, path, kind)
-
-
 def _each_strip(
-    path: Path,
-    kind: str,
-    find: Callable[[_Element], list[_Strip]],
-    read: Callable[[bytes], Recording],
+    document: Document, strips: _Strips, read: Callable[[Document, bytes], Recording]
 ) -> Recording | Iterator[Entry]:
     """The library reads only a document's first strip, so it gets a document for each."""
-    data = checked_xml(path)
-    with parsing(path, kind):
-        count = len(find(ElementTree.fromstring(data)))
+    strips = {child: own for child, own in strips.items() if own}
+    if sum(map(len, strips.values())) <= 1:
+        return read(document, document.data)
+    head, tail = document.around((0, len(document.data)), list(strips))
 
-    def alone(index: int) -> Recording:
-        root = ElementTree.fromstring(data)
-        strips = find(root)
-        for parent, child in {step for strip in strips for step in strip} - set(strips[index]):
-            parent.remove(child)
-        return read(ElementTree.tostring(root, "utf-8"))
+    def alone(strip: Element, before: bytes, after: bytes) -> Recording:
+        own = document.data[slice(*document.spans[strip])]
+        return read(document, b"".join([head, before, own, after, tail]))
 
-    if count <= 1:
-        return read(data)
-    return (Entry(str(index), partial(alone, index)) for index in range(count))
-
-
-def _aecg_strips(root: _Element) -> list[_Strip]:
-    return [
-        [(root, component), (series, part)]
-        for component in root.findall("{*}component")
-        for series in component.findall("{*}series")
-        if series.find("{*}code[@code='REPRESENTATIVE_BEAT']") is None
-        for part in series.findall("{*}component[{*}sequenceSet]")
-    ]
-
-
-def _muse_strips(root: _Element) -> list[_Strip]:
-    return [
-        [(root, waveform)]
-        for waveform in root.findall("{*}Waveform")
-        if waveform.findtext("{*}WaveformType", "").strip().lower() in ("", "rhythm")
-    ]
+    frames = {child: document.around(document.spans[child], own) for child, own in strips.items()}
+    reads = (partial(alone, strip, *frames[child]) for child in strips for strip in strips[child])
+    return (Entry(str(index), each) for index, each in enumerate(reads))

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import math
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,23 +10,31 @@ from typing import Any
 import numpy as np
 from ecgdatakit import ECGDataKitError, ECGRecord, Lead, Parser
 
+from jaxspline import temporary
 from jaxspline.errors import InputError
-from jaxspline.formats.libraries import parsing
+from jaxspline.formats.libraries import caught_warnings, parsing
 from jaxspline.formats.limits import check_size, checked_rate
 from jaxspline.formats.median import MAX_MEDIAN, pack_median
 from jaxspline.formats.metadata import compact
 from jaxspline.recording import Channel, Recording
 
 _STANDARD_ORDER = ("I", "II", "III", "aVR", "aVL", "aVF", "V1", "V2", "V3", "V4", "V5", "V6")
-_LEFT_OUT = "measurements of single leads and beats, and the maker's own fields, were left out"
+_ONLY_DESCRIBED = "the finer measurements and the maker's own fields are in the description alone"
+_LONGEST_OTHER_FIELD = 200
+# What the library says of its own work, among the fields that it has no class for.
+_BOOKKEEPING = re.compile(
+    r"filepath|checksum.*|.*(size|_interval_us|_encoding|_nv|_leads?|_tables|_stated)"
+)
 
 
-def parse(parser: Parser, file: Path, source: object, kind: str) -> tuple[ECGRecord, list[str]]:
-    """The library's record of `file`, with unscaled samples, and its warnings."""
-    with parsing(source, kind) as said:
+def parse(parser: Parser, data: bytes, source: Path, kind: str) -> tuple[ECGRecord, list[str]]:
+    """The library's record of these bytes, with unscaled samples, and its warnings."""
+    folder = temporary.Folder()
+    file = folder.write(source.name, [data])  # the library reads only files
+    with parsing(source, kind), caught_warnings() as said:
         try:
             record = parser.parse(file)
-        except ECGDataKitError as error:  # `file` may be a temporary copy
+        except ECGDataKitError as error:
             raise ValueError(str(error).replace(str(file), "the file")) from error
     if not any(len(lead.samples) for lead in record.leads):
         raise InputError(f"{source} holds no samples")
@@ -64,13 +73,16 @@ def to_recording(
 ) -> Recording:
     whole = [c for c in medians if c.storage == "integer" and len(c.samples)]
     if len(whole) < len(medians) or sum(len(c.samples) for c in whole) > MAX_MEDIAN:
-        notes, whole = [*notes, "the median beats were left out: they are no short integers"], []
+        notes, whole = (
+            [*notes, "only the description has the median beats: they are no short integers"],
+            [],
+        )
     start = record.recording.date
     metadata = compact(
         start=start and start.replace(tzinfo=None).isoformat(),
         fields=_fields(record),
         median=whole and pack_median(_in_standard_order(whole)),
-        notes=notes + [_LEFT_OUT] * (record.source_format != "ishne_holter"),
+        notes=notes + [_ONLY_DESCRIBED] * (record.source_format != "ishne_holter"),
     )
     return Recording(tuple(_in_standard_order(leads)), metadata=metadata)
 
@@ -82,15 +94,23 @@ def _in_standard_order(leads: list[Channel]) -> list[Channel]:
     return sorted(leads, key=lambda lead: _STANDARD_ORDER.index(lead.name))
 
 
+def _is_short(value: object) -> bool:
+    return type(value) in (str, int, float) and len(str(value)) <= _LONGEST_OTHER_FIELD
+
+
 def _fields(record: ECGRecord) -> dict[str, Any]:
-    """The patient, the visit, the device, its filters, and the findings on the whole ECG."""
+    """The patient, the visit, the device, its filters, and the findings on the whole ECG.
+
+    These are for people and for other formats. The description has all else.
+    """
     visit, reading = record.recording, record.interpretation
     statements = [": ".join(filter(None, pair)) for pair in reading.statements]
+    others = record.raw_metadata.items()
     found = {
+        **{k: v for k, v in others if _is_short(v) and not _BOOKKEEPING.fullmatch(k)},
         **record.annotations,
         **vars(record.patient),
         **{k: getattr(visit, k) for k in ("technician", "referring_physician", "room", "location")},
-        "acquisition_date": record.raw_metadata.get("acquisition_date"),
         "utc_offset": visit.date and visit.date.strftime("%z"),
         **{"device_name" if k == "name" else k: v for k, v in vars(visit.device).items()},
         **vars(visit.acquisition.filters),

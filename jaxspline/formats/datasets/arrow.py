@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from jaxspline.formats.arrays import array_channels, array_metadata
 from jaxspline.formats.datasets import variables
+from jaxspline.formats.datasets.rates import Clock
 from jaxspline.formats.limits import check_size
 from jaxspline.formats.matrix import Column
 from jaxspline.formats.metadata import compact
@@ -38,7 +39,11 @@ def numbers(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
 def field_value(value: Any) -> Any:
     """A short value as JSON holds it, or None."""
     if isinstance(value, list):
-        return [field_value(item) for item in value] if len(value) <= variables.SMALL else None
+        items = [
+            item if item is None else field_value(item) for item in value[: variables.SMALL + 1]
+        ]
+        whole = len(value) <= variables.SMALL and items.count(None) == value.count(None)
+        return items if whole else None
     simple = value is None or isinstance(value, str | bytes | int | float)
     return variables.plain(value if simple else str(value))
 
@@ -49,6 +54,7 @@ def to_recording(
     fs: float,
     fields: dict[str, Any],
     notes: list[str],
+    clock: Clock | None,
 ) -> Recording:
     """A channel for each heading and its values, which may differ in type and length."""
     check_size(source, len(signals), 0)
@@ -59,7 +65,8 @@ def to_recording(
         column = Column(partial(_part, values), len(values), 1, 0)
         channels += array_channels(source, [column], values.dtype, fs, [name], [unit or stated])
     metadata = array_metadata(np.result_type(*(values for _, values in signals)), flat=False)
-    metadata |= compact(fields=variables.few(fields, notes), notes=notes)
+    start, first_time = clock.start() if clock else ("", {})
+    metadata |= compact(start=start, fields=variables.few(first_time | fields, notes), notes=notes)
     return Recording(tuple(channels), metadata=metadata)
 
 

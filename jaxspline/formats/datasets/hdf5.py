@@ -1,5 +1,6 @@
 """HDF5 files, MATLAB's among them. Samples stay on disk, and no other file is ever opened."""
 
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,20 +8,30 @@ from typing import Any
 import h5py
 import numpy as np
 
+from jaxspline.formats.datasets.chunk_cache import ChunkCache
 from jaxspline.formats.datasets.recordings import recordings
-from jaxspline.formats.datasets.variables import SMALL, Array, Contents, Index, holds_numbers
+from jaxspline.formats.datasets.variables import (
+    LONGEST_TEXT,
+    SMALL,
+    Array,
+    Contents,
+    Index,
+    holds_numbers,
+)
 from jaxspline.formats.entry import Entry
 from jaxspline.formats.libraries import parsing
 from jaxspline.formats.limits import MAX_STRUCT_DEPTH, check_expansion, expansion_limit
 from jaxspline.formats.options import ReadOptions
 
-_LONGEST_TEXT = 4096  # characters of a MATLAB text that is read
-
 
 def read_hdf5(path: Path, options: ReadOptions, matlab: bool = False) -> Iterator[Entry]:
     with parsing(path, "HDF5"):
         # The file closes when the last recording that reads from it is gone.
-        walk = _Walk(path, h5py.File(path, "r", locking=False), matlab)
+        # HDF5 insists on a real name behind a link, which an unpacked file lacks.
+        opened = path if path.resolve().exists() else path.open("rb")
+        walk = _Walk(path, file := h5py.File(opened, "r", locking=False), matlab)
+        if opened is not path:
+            weakref.finalize(file, opened.close)  # type: ignore[union-attr]
         walk.visit("", walk.file, 0)
     return recordings(path, walk.contents, options)
 
@@ -30,7 +41,7 @@ class _Walk:
 
     def __init__(self, path: Path, file: h5py.File, matlab: bool) -> None:
         self.path, self.file, self.matlab = path, file, matlab
-        self.contents = Contents()
+        self.contents, self.cache = Contents(), ChunkCache()
         self.seen: set[int] = set()
         self.size, self.limit = 0, expansion_limit(path)
 
@@ -87,8 +98,8 @@ class _Walk:
                 return
             for index, item in enumerate(items):
                 self.visit(f"{name}.{index}" if len(items) > 1 else name, item, depth + 1)
-        elif self.matlab and (text := _text(dataset)) is not None:
-            self.contents.add(name, text.split("\n"))
+        elif self.matlab and _is_text(dataset):
+            self.contents.add(name, None if (text := _text(dataset)) is None else text.split("\n"))
         else:
             self._count(dataset)
             # MATLAB's records of two fields are complex numbers; others are tables.
@@ -113,10 +124,16 @@ class _Walk:
             return
         address = dataset.ref  # thousands of open data sets would each hold a cache
 
+        layout = dataset.chunks and (dataset.shape, dataset.chunks, dtype.itemsize)
+        cache = self.cache
+
+        def load(index: Index) -> np.ndarray:
+            return np.asarray((file[address].fields(field) if field else file[address])[index])
+
         def read(index: Index) -> np.ndarray:
             with parsing(path, "HDF5"):
-                source = file[address].fields(field) if field else file[address]
-                values = np.asarray(source[index[::order]])
+                index = index[::order]
+                values = cache.read(name, load, layout, index) if layout else load(index)
             return values.T if order < 0 else values
 
         self.contents.arrays.append(Array(name, dataset.shape[::order], dtype, read))
@@ -136,11 +153,19 @@ def _refers(node: Any) -> bool:
     return h5py.check_ref_dtype(node.dtype) is h5py.Reference
 
 
+def _is_text(node: Any) -> bool:
+    return isinstance(node, h5py.Dataset) and bool(
+        np.all(node.attrs.get("MATLAB_class") == b"char")
+    )
+
+
 def _text(node: Any) -> str | None:
-    """The lines of a MATLAB array of characters, if `node` is one."""
-    if not isinstance(node, h5py.Dataset) or np.any(node.attrs.get("MATLAB_class") != b"char"):
+    """The lines of a MATLAB array of characters, if `node` is one that is not too long."""
+    if not _is_text(node):
         return None
-    if "MATLAB_empty" in node.attrs or node.size > _LONGEST_TEXT or _is_elsewhere(node):
+    if "MATLAB_empty" in node.attrs:
         return ""
+    if node.size > LONGEST_TEXT or _is_elsewhere(node):
+        return None
     lines = np.atleast_2d(node[...]).T.astype("<u2")
     return "\n".join(line.tobytes().decode("utf-16-le", "replace") for line in lines)

@@ -10,7 +10,7 @@ from jaxspline.formats.datasets.matlab_tags import check_tags
 from jaxspline.formats.datasets.recordings import recordings
 from jaxspline.formats.datasets.variables import Contents
 from jaxspline.formats.entry import Entry
-from jaxspline.formats.libraries import parsing
+from jaxspline.formats.libraries import caught_warnings, parsing
 from jaxspline.formats.limits import MAX_STRUCT_DEPTH
 from jaxspline.formats.options import ReadOptions
 
@@ -24,12 +24,13 @@ def read_matlab(path: Path, options: ReadOptions) -> Iterator[Entry]:
         from scipy.io import loadmat
 
         contents = Contents()
-        with parsing(path, "a MATLAB file"):
+        with parsing(path, "a MATLAB file"), caught_warnings() as said:
             check_tags(path, path.read_bytes())
             file.seek(0)
             for name, value in loadmat(file).items():
                 if not name.startswith("__"):
                     _add(contents, name, value, 0)
+        contents.unread += said  # such as of a variable that cannot be read
     return recordings(path, contents, options)
 
 

@@ -37,7 +37,7 @@ def read_parquet(path: Path, options: ReadOptions) -> Recording | Iterator[Entry
         schema = file.schema_arrow
         if len(set(schema.names)) < len(schema.names):
             raise InputError(f"{path} has several columns of one name; rename them")
-        fields = _file_fields(schema.metadata or {})
+        fields = _file_fields(schema)
         chosen = lists = [field.name for field in schema if arrow.is_list_of_numbers(field.type)]
         if options.columns:
             spellings = schema.names, [name_and_unit(name)[0] for name in schema.names]
@@ -48,13 +48,16 @@ def read_parquet(path: Path, options: ReadOptions) -> Recording | Iterator[Entry
             return _table(path, file.read(), chosen, fields, options.fs)
 
 
-def _file_fields(stated: dict[bytes, bytes]) -> dict[str, Any]:
-    """The file's own keys and values, and the attributes of the pandas frame that it was."""
-    found = {key.decode(errors="replace"): value for key, value in stated.items()}
+def _file_fields(schema: pa.Schema) -> dict[str, Any]:
+    """The keys of the file, its columns and the pandas frame that it was; None for a long one."""
+    found = {key.decode(errors="replace"): value for key, value in (schema.metadata or {}).items()}
     found.pop("pandas", None)
     found |= json.loads(found.pop("PANDAS_ATTRS", "{}"))
-    values = {key: arrow.field_value(value) for key, value in found.items()}
-    return {key: value for key, value in values.items() if value is not None}
+    for column in schema:
+        for key, value in (column.metadata or {}).items():
+            if not key.startswith(b"PARQUET:"):
+                found[f"{key.decode(errors='replace')} of {column.name}"] = value
+    return {key: arrow.field_value(value) for key, value in found.items() if value is not None}
 
 
 def _table(
@@ -70,10 +73,12 @@ def _table(
                 raise InputError(f"{path} has no numbers in {name}; see `columns`")
             signals[name] = arrow.numbers(column)
         elif (not number or variables.is_rate(name)) and _is_constant(column):
-            fields[name] = arrow.field_value(column[0].as_py())
+            if column[0].is_valid:
+                fields[name] = arrow.field_value(column[0].as_py())
         elif clock is None and (clock := _clock(name, column)):
             if isinstance(first := column[0].as_py(), dt.datetime):
                 start = first.replace(tzinfo=None).isoformat()
+                fields |= compact(utc_offset=first.strftime("%z"), time_zone=column.type.tz)
         elif number and not chosen and not _COUNTER.fullmatch(variables.bare(name)):
             signals[name] = arrow.numbers(column)
         elif not chosen:
@@ -82,9 +87,12 @@ def _table(
         raise InputError(f"{path} has no signal made of numbers; see `columns`")
     if unused:
         notes.append(f"columns that are no signals were left out: {listing(unused)}")
+    if long := [name for name, value in fields.items() if value is None]:
+        notes.append(f"values that are too long were left out: {listing(long)}")
+    fields = {name: value for name, value in fields.items() if value is not None}
     rate = settle_rate(path, fields, clock, fs, notes)
     ordered = [(name, signals[name]) for name in chosen or signals]
-    recording = arrow.to_recording(path, ordered, rate, fields, notes)
+    recording = arrow.to_recording(path, ordered, rate, fields, notes, None if start else clock)
     recording.metadata.update(compact(start=start))
     return recording
 

@@ -49,13 +49,21 @@ def _row(
     options: ReadOptions,
 ) -> Recording:
     """Short lists, such as a record's labels, are fields unless `columns` names them."""
-    signals, clock, notes, unused = [], None, [], []
+    signals, clock, notes = [], None, []
+    unused = [name for name, value in fields.items() if value is None]
+    fields = {name: value for name, value in fields.items() if value is not None}
     for name, cell in cells.items():
         array = _array(source, name, cell.values) if arrow.is_list_of_numbers(cell.type) else None
         long = array is not None and array.size > SMALL
-        if array is not None and long and (unit := time_unit(name)) is not None:
+        if array is not None and long and not clock and (unit := time_unit(name)) is not None:
             clock = Clock(name, array.ravel(), unit)
-        elif array is not None and array.size and name in lists and (long or options.columns):
+        elif (
+            array is not None
+            and array.size
+            and name in lists
+            and (long or options.columns)
+            and (time_unit(name) is None or not long)
+        ):
             axes = find_axes(source, array.shape, options)
             if axes.records is not None:
                 raise InputError(f"{source} is one record, so `axes` cannot name records")
@@ -70,7 +78,7 @@ def _row(
     if unused:
         notes.append(f"columns were left out: {listing(unused)}")
     fs = settle_rate(source, fields, clock, options.fs, notes)
-    return arrow.to_recording(source, signals, fs, fields, notes)
+    return arrow.to_recording(source, signals, fs, fields, notes, clock)
 
 
 def _array(source: str, name: str, values: pa.Array) -> np.ndarray:

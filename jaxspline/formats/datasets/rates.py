@@ -1,13 +1,15 @@
 """A data set's sample rate: from `fs`, else from a field, else from a vector of times."""
 
+import datetime as dt
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Shaped
 
 from jaxspline.errors import InputError
-from jaxspline.formats.datasets.variables import is_rate
+from jaxspline.formats.datasets.variables import is_rate, plain
 from jaxspline.formats.limits import checked_rate
 from jaxspline.formats.text.timing import SECONDS, epoch_unit, measure
 
@@ -20,6 +22,17 @@ class Clock(NamedTuple):
     name: str
     times: Shaped[np.ndarray, " samples"]
     unit: str
+
+    def start(self) -> tuple[str, dict[str, Any]]:
+        """The first time in UTC if it is a Unix time, and as a field unless it is 0."""
+        first = plain(self.times[0].item())
+        field = {f"first {self.name}": first} if first else {}
+        if isinstance(first, int | float) and (unit := epoch_unit(first)):
+            with suppress(OverflowError):
+                if SECONDS.get(self.unit.lower(), unit) == unit:
+                    moment = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=first * unit)
+                    return moment.isoformat(), field
+        return "", field
 
 
 def settle_rate(

@@ -32,10 +32,17 @@ def recordings(path: Path, contents: Contents, options: ReadOptions) -> Iterator
     chosen = {array.name for array in signals}
     small = {name: value for name, value in contents.small.items() if name not in chosen}
     others = {array.name: array for array in contents.arrays if array.name not in chosen}
-    # The rate beside an array that was not chosen is that array's.
-    owners = signals + [array for name, array in others.items() if name not in small]
-    fields, beside = variables.Scopes(small, owners), variables.Scopes(others, signals)
-    file = _File(path, options, fields, beside, set(small), listing(contents.unread))
+    # The rate beside an array that was not chosen is that array's. The other values there describe
+    # this recording too, unless that array is another recording like it.
+    long = [array for name, array in others.items() if name not in small]
+    kinds = set(map(variables.kind_of, signals))
+    alike = [array for array in long if variables.kind_of(array) in kinds]
+    scopes = (
+        variables.Scopes(small, signals + long),
+        variables.Scopes(small, signals + alike),
+        variables.Scopes(others, signals),
+    )
+    file = _File(path, options, *scopes, set(small), listing(contents.unread))
     namer = Namer()
     for arrays in sets:
         first = arrays[0]
@@ -59,10 +66,17 @@ def recordings(path: Path, contents: Contents, options: ReadOptions) -> Iterator
 
 @dataclass
 class _File:
-    """What the recordings of one file share. `others` are the arrays that are no signals."""
+    """What the recordings of one file share.
+
+    Attributes:
+        settings: The short values that may give a signal's rate, names and units.
+        fields: All short values that describe it.
+        others: The arrays that are no signals.
+    """
 
     path: Path
     options: ReadOptions
+    settings: variables.Scopes
     fields: variables.Scopes
     others: variables.Scopes
     small: set[str]
@@ -77,10 +91,11 @@ class _File:
             )
         source = self.path if row is None else f"record {row} of {self.path}"
         columns = [column for array in arrays for column in _columns(source, array, axes, row)]
-        fields, taken = self.fields.around(first), set[str]()
+        own: dict[str, Any] = {}
         others: list[Array] = list(self.others.around(first).values())
         if axes.records is not None and row is not None:
-            fields, taken = _of_record(fields, others, first.shape[axes.records], row)
+            own = _of_record(others, first.shape[axes.records], row)
+        fields, taken = self.settings.around(first) | own, set(own)
         if clock := _clock(others, len(columns[0])):
             taken.add(clock.name)
         if unused := [str(a) for a in others if a.name not in taken and a.name not in self.small]:
@@ -99,8 +114,10 @@ class _File:
         dtype = np.result_type(*(array.dtype for array in arrays))
         channels = array_channels(source, columns, dtype, fs, names, units)
         metadata = array_metadata(dtype, flat=len(first.shape) == len(arrays) == 1)
+        start, first_time = clock.start() if clock else ("", {})
+        kept = variables.few(first_time | self.fields.around(first) | own, notes)
         return Recording(
-            channels, metadata=metadata | compact(fields=variables.few(fields, notes), notes=notes)
+            channels, metadata=metadata | compact(start=start, fields=kept, notes=notes)
         )
 
 
@@ -114,19 +131,17 @@ def _clock(others: list[Array], length: int) -> Clock | None:
     return None
 
 
-def _of_record(
-    fields: dict[str, Any], others: list[Array], count: int, row: int
-) -> tuple[dict[str, Any], set[str]]:
-    """The fields with a record's own part of each array that has one for every record."""
-    fields, taken = dict(fields), set()
+def _of_record(others: list[Array], count: int, row: int) -> dict[str, Any]:
+    """A record's own part of each array that has one for every record."""
+    fields = {}
     for array in others:
         long = [axis for axis, length in enumerate(array.shape) if length != 1]
         if long and array.shape[long[0]] == count and array.size <= count * _MOST_BESIDE:
             index = tuple(row if a == long[0] else slice(None) for a in range(len(array.shape)))
             values = [variables.plain(v) for v in np.ravel(array.read(index)).tolist()]
-            fields[array.name] = values if len(values) > 1 else values[0]
-            taken.add(array.name)
-    return fields, taken
+            if None not in values:
+                fields[array.name] = values if len(values) > 1 else values[0]
+    return fields
 
 
 def _columns(source: object, array: Array, axes: Axes, row: int | None) -> list[Column]:

@@ -14,8 +14,8 @@ from jaxspline.errors import InputError
 from jaxspline.formats.metadata import listing
 
 SMALL = 32  # values; fewer describe a signal rather than are one
-_LONGEST_TEXT = 1000
-_MOST_FIELDS = 200
+LONGEST_TEXT = 2**16
+_MOST_FIELDS, _MOST_CHARACTERS = 200, 2**20
 _DOMINANT = 0.9  # the share of all numbers that makes one array the signal without being asked
 _RATE = re.compile(r"(fs|sr|hz|sfreq|srate|samp(le|ling)?(rate|freq|frequency))(hz)?")
 _TIME = re.compile(r"(?:t|tm|times|time|timestamps|timestamp)(|s|sec|seconds|ms|us|ns)")
@@ -64,10 +64,10 @@ class Contents:
             self.arrays.append(Array(name, array.shape, array.dtype, array.__getitem__))
         if 0 < array.size <= SMALL:
             items = [plain(item) for item in array.ravel().tolist()]
-            if any(item is not None for item in items):
-                self.small[name] = items if len(items) > 1 else items[0]
-            elif array.size == 1 and not holds_numbers(array.dtype):
+            if None in items:
                 self.unread.append(name)
+            else:
+                self.small[name] = items if len(items) > 1 else items[0]
 
 
 def holds_numbers(dtype: np.dtype[Any]) -> bool:
@@ -75,13 +75,18 @@ def holds_numbers(dtype: np.dtype[Any]) -> bool:
 
 
 def plain(value: Any) -> str | float | None:
-    """A short text or a finite number as JSON holds it, and None for anything else."""
+    """A text or a number as JSON holds it, and None for anything else or too long."""
     if isinstance(value, bytes):
-        value = value.decode(errors="replace")
+        try:
+            value = value.decode()
+        except UnicodeDecodeError:
+            value = value.decode("latin-1")
     if isinstance(value, str):
         text = value.encode(errors="replace").decode().strip(" \0")
-        return text if len(text) <= _LONGEST_TEXT else None
-    return value if isinstance(value, int | float) and math.isfinite(value) else None
+        return text if len(text) <= LONGEST_TEXT else None
+    if isinstance(value, int | float):
+        return value if math.isfinite(value) else str(value)
+    return None
 
 
 def bare(name: str) -> str:
@@ -116,12 +121,9 @@ def choose_signals(path: Path, contents: Contents, wanted: str | None) -> list[l
     if not signals:
         unread = f"; these are of kinds that cannot be read: {listing(contents.unread)}"
         raise InputError(f"{path} holds no array of samples{unread * bool(contents.unread)}")
-    # Arrays of a kind differ only in the group that holds them, or in a number.
     kinds: dict[str, list[Array]] = {}
     for array in signals:
-        lead = is_lead(array.name) and max(array.shape) == array.size
-        words = [part for part in array.name.split(".") if not part.isdecimal()] or [""]
-        kinds.setdefault("/" if lead else re.sub(r"\d+", "", words[-1]), []).append(array)
+        kinds.setdefault(kind_of(array), []).append(array)
     kind = max(kinds, key=lambda key: sum(array.size for array in kinds[key]))
     if sum(array.size for array in kinds[kind]) < _DOMINANT * sum(a.size for a in signals):
         raise InputError(
@@ -135,6 +137,14 @@ def choose_signals(path: Path, contents: Contents, wanted: str | None) -> list[l
     for array in kinds[kind]:
         groups.setdefault(array.name.rpartition(".")[0], []).append(array)
     return list(groups.values())
+
+
+def kind_of(array: Array) -> str:
+    """Arrays of a kind differ only in the group that holds them, or in a number. Leads are `/`."""
+    if is_lead(array.name) and max(array.shape) == array.size:
+        return "/"
+    words = [part for part in array.name.split(".") if not part.isdecimal()] or [""]
+    return re.sub(r"\d+", "", words[-1])
 
 
 def _dotted(name: str) -> str:
@@ -175,11 +185,11 @@ class Scopes:
             self.values.setdefault(scope, {})[name.removeprefix(f"{scope}.")] = value
 
     def around(self, array: Array) -> dict[str, Any]:
-        """The nearest first, which hide those of the same name further out."""
+        """The nearest first, which get the short names. One further out is named by its scope."""
         found: dict[str, Any] = {}
         for scope in _enclosing(array.name):
             for name, value in self.values.get(scope, {}).items():
-                found.setdefault(name, value)
+                found[f"{name} in {scope or 'the file'}" if name in found else name] = value
         return found
 
 
@@ -191,9 +201,13 @@ def _enclosing(name: str) -> list[str]:
 
 def few(fields: dict[str, Any], notes: list[str]) -> dict[str, Any]:
     """As many fields as an archive's header should pay for."""
-    if len(fields) > _MOST_FIELDS:
-        notes.append(f"these were left out: {listing(list(fields)[_MOST_FIELDS:])}")
-    return dict(list(fields.items())[:_MOST_FIELDS])
+    kept, room = dict[str, Any](), _MOST_CHARACTERS
+    for name, value in fields.items():
+        if len(kept) < _MOST_FIELDS and (size := len(name) + len(str(value))) <= room:
+            kept[name], room = value, room - size
+    if len(kept) < len(fields):
+        notes.append(f"these were left out: {listing(name for name in fields if name not in kept)}")
+    return kept
 
 
 def labels(fields: dict[str, Any], pattern: str, count: int, shared: bool = False) -> list[str]:

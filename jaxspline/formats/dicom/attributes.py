@@ -1,4 +1,4 @@
-"""DICOM attributes as compact JSON values, so that an archive keeps a file's whole header.
+"""DICOM attributes as compact JSON values, from which a changed recording gets its header.
 
 A standard attribute is `"PatientID": "123"`. Any other is `"00091001 LO": "text"`, by its tag and
 value representation. A sequence is a list of such dictionaries, and bytes are Base64.
@@ -7,6 +7,7 @@ value representation. A sequence is a list of such dictionaries, and bytes are B
 import base64
 import math
 from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import Any
 
 from pydicom import DataElement, Dataset, config
@@ -18,21 +19,39 @@ _MAX_DEPTH = 16
 _BINARY_NUMBERS = (FLOAT_VR | INT_VR) - {"DS", "IS"}
 
 
+@dataclass
+class Flaws:
+    """The tags that JSON cannot hold, and those whose text is not in the declared character set."""
+
+    left_out: list[str] = field(default_factory=list)
+    misencoded: list[str] = field(default_factory=list)
+
+
 def to_json(
-    dataset: Dataset, left_out: list[str], skip: Collection[str] = (), depth: int = 0
+    dataset: Dataset, flaws: Flaws, skip: Collection[str] = (), depth: int = 0
 ) -> dict[str, Any]:
-    """The attributes but for `skip`. The tags of those that cannot be kept go to `left_out`."""
+    """The attributes but for `skip`."""
     found = {}
     for tag in sorted(dataset.keys()):
         try:
-            element = dataset[tag]
+            raw, element = dataset.get_item(tag).value, dataset[tag]
             # Group lengths and the character set describe an encoding, and are written anew.
             if tag.element == 0 or element.keyword in (*skip, "SpecificCharacterSet"):
                 continue
-            found[_key(element)] = _value(element, left_out, depth)
+            value = _value(element, flaws, depth)
+            if _lost_characters(value, raw):
+                value = raw.decode("latin-1").rstrip(" \0")  # every byte has a character there
+                flaws.misencoded.append(element.keyword or str(tag))
+            found[_key(element)] = value
         except Exception:  # pydicom decodes an element on first use, and may raise anything
-            left_out.append(str(tag))
+            flaws.left_out.append(str(tag))
     return found
+
+
+def _lost_characters(value: Any, raw: Any) -> bool:
+    """pydicom puts U+FFFD for bytes that it cannot decode."""
+    replaced = isinstance(value, str) and "\ufffd" in value
+    return replaced and isinstance(raw, bytes) and "\ufffd".encode() not in raw
 
 
 def _key(element: DataElement) -> str:
@@ -42,11 +61,11 @@ def _key(element: DataElement) -> str:
     return f"{element.tag:08X} {element.VR:.2}"
 
 
-def _value(element: DataElement, left_out: list[str], depth: int) -> Any:
+def _value(element: DataElement, flaws: Flaws, depth: int) -> Any:
     if element.VR == "SQ":
         if depth >= _MAX_DEPTH:
             raise ValueError("nested too deeply")
-        return [to_json(item, left_out, depth=depth + 1) for item in element.value]
+        return [to_json(item, flaws, depth=depth + 1) for item in element.value]
     if element.is_empty:
         return None
     if isinstance(element.value, bytes):

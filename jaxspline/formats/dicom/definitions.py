@@ -52,6 +52,14 @@ def define(digitiser: Digitiser, bits: int, source: Attributes, fields: Attribut
     return definition
 
 
+def stored_range(bits: Any, widest: tuple[int, int]) -> tuple[int, int]:
+    """The values that a channel with so many `WaveformBitsStored` may have (PS3.3 C.10.9.1.7)."""
+    if type(bits) is not int or not 0 < bits <= 32:
+        return widest
+    low = -(1 << bits - 1) if widest[0] < 0 else 0
+    return max(low, widest[0]), min(low + (1 << bits) - 1, widest[1])
+
+
 def decimal_string(value: float) -> str:
     """`value` in the 16 characters that DICOM gives a number."""
     return next(text for digits in range(15, 0, -1) if len(text := f"{value:.{digits}g}") <= 16)

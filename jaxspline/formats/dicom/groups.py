@@ -3,18 +3,19 @@
 import math
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxspline.errors import InputError
 from jaxspline.formats import metadata as meta
-from jaxspline.formats.dicom.definitions import Attributes, decimal_string, define
+from jaxspline.formats.dicom.definitions import Attributes, decimal_string, define, stored_range
 from jaxspline.formats.digital import Digitiser, Survey, survey
 from jaxspline.formats.samples import spans
 from jaxspline.recording import Channel
 
-_TYPES = {"SB": "i1", "UB": "u1", "SS": "<i2", "US": "<u2", "SL": "<i4"}
+_TYPES = {"SB": "i1", "UB": "u1", "SS": "<i2", "US": "<u2", "SL": "<i4", "UL": "<u4"}
 _MAX_BYTES = 2**32 - 2**24  # an attribute's length has 32 bits, and so has the sequence around it
 
 
@@ -39,8 +40,12 @@ def build_group(
     layout: dict[str, Any],
     label: str,
     fields: dict[str, Any],
+    cut: float,
 ) -> Group:
-    """`layout` is what the reader noted of the group, and is empty if the source was no DICOM."""
+    """`layout` is what the reader noted of the group, and is empty if the source was no DICOM.
+
+    `cut` is the seconds that were cut from the start of the recording.
+    """
     length, width = len(channels[0].samples), len(channels)
     source: Attributes = meta.entry(layout, "attributes", {})
     _check_size(2 * length * width)
@@ -50,7 +55,8 @@ def build_group(
     dtype = np.dtype(_TYPES[interpretation])
     _check_size(dtype.itemsize * length * width)
     # The reader put missing samples before a group that starts late.
-    delay = meta.entry(layout, "delay", 0)
+    fs, skipped = channels[0].fs, math.ceil(cut * channels[0].fs - 1e-6)
+    delay = meta.entry(layout, "delay", 0) - skipped
     late = 0 < delay < length and all(
         s.gaps[:1] and s.gaps[0][0] == 0 < delay <= s.gaps[0][1] for s in surveys
     )
@@ -68,19 +74,49 @@ def build_group(
     attributes = (source or {"MultiplexGroupLabel": label}) | {
         "NumberOfWaveformChannels": width,
         "NumberOfWaveformSamples": length - first,
-        "SamplingFrequency": decimal_string(channels[0].fs),
+        "SamplingFrequency": decimal_string(fs),
         "WaveformBitsAllocated": bits,
         "WaveformSampleInterpretation": interpretation,
         "ChannelDefinitionSequence": [
             define(each, bits, definition, fields)
-            | ({} if interpretation == preferred else {"WaveformBitsStored": bits})
-            for each, definition in zip(digitisers, definitions, strict=True)
+            | (
+                {}
+                if unchanged or (interpretation == preferred and _fits(each, found, definition))
+                else {"WaveformBitsStored": bits}
+            )
+            for each, found, definition in zip(digitisers, surveys, definitions, strict=True)
         ],
     }
+    if cut:
+        attributes = _retimed(
+            attributes,
+            (skipped + first) / fs - cut,
+            skipped + first - meta.entry(layout, "delay", 0),
+        )
     if not unchanged:  # the samples may have been compressed with loss
         attributes["WaveformOriginality"] = "DERIVED"
     declared = np.array([padding] if type(padding) is int else [], np.int64).astype(dtype).tobytes()
     return Group(attributes, data, declared, unchanged, digitisers)
+
+
+def _fits(digitiser: Digitiser, found: Survey, definition: Attributes) -> bool:
+    low, high = stored_range(definition.get("WaveformBitsStored"), digitiser.limits)
+    return all(low <= end + (digitiser.shift or 0) <= high for end in found.range)
+
+
+def _retimed(attributes: Attributes, delay: float, dropped: int) -> Attributes:
+    """A group that begins `delay` seconds into a part, without its first `dropped` samples."""
+    moved = {key: value for key, value in attributes.items() if not key.startswith("Trigger")}
+    if delay > 1e-9 or "MultiplexGroupTimeOffset" in moved:
+        moved["MultiplexGroupTimeOffset"] = decimal_string(round(1000 * delay, 6) + 0.0)
+    with suppress(KeyError, TypeError, ValueError):
+        elapsed = 1000 * dropped / float(attributes["SamplingFrequency"])
+        moved["TriggerTimeOffset"] = decimal_string(
+            float(attributes["TriggerTimeOffset"]) + elapsed
+        )
+    position = meta.entry(attributes, "TriggerSamplePosition", 0) - dropped
+    inside = 0 < position <= attributes["NumberOfWaveformSamples"]
+    return moved | ({"TriggerSamplePosition": position} if inside else {})
 
 
 def _check_size(size: int) -> None:

@@ -34,6 +34,8 @@ _FIELDS = (
     ("clinical_history", "AdditionalPatientHistory", 10240),
 )
 _UIDS = ("StudyInstanceUID", "SeriesInstanceUID", "SOPInstanceUID")
+_UID = re.compile(r"(0|[1-9]\d*)(\.(0|[1-9]\d*))+")
+_LONGEST_TEXT = 1024
 _WHOLE_FIRST_GROUP = {"ReferencedWaveformChannels": [1, 0]}
 
 
@@ -43,7 +45,8 @@ def build_header(recording: Recording, source: Attributes, notes: list[str]) -> 
     times = _times(recording)
     header = _REQUIRED | times | (source or _patient(fields))
     if meta.offset(recording):
-        header["AcquisitionDateTime"] = times["AcquisitionDateTime"]
+        zone = re.search(r"[-+]\d{4}$|$", str(header["AcquisitionDateTime"]).strip())
+        header["AcquisitionDateTime"] = times["AcquisitionDateTime"] + (zone[0] if zone else "")
     if not source and "StudyDate" not in times:
         notes.append("DICOM requires a date, which the recording lacks; 1900-01-01 stands for it")
     items = [
@@ -59,19 +62,27 @@ def build_header(recording: Recording, source: Attributes, notes: list[str]) -> 
             notes.append("the comments were cut to the 10,240 bytes that DICOM allows")
     if recording.metadata.get("edf"):
         notes.append("EDF's header fields were left out")
+    if any(len(each.label) > _LONGEST_TEXT for each in recording.annotations):
+        notes.append(f"annotations were cut to the {_LONGEST_TEXT:,} characters that DICOM allows")
     if any(each.source or each.metadata for each in recording.annotations):
         notes.append("DICOM annotations keep only their time, symbol and text")
     return header | meta.compact(WaveformAnnotationSequence=items)
 
 
+def malformed_uids(header: Attributes) -> list[str]:
+    stated = {keyword: str(header[keyword]) for keyword in _UIDS if header.get(keyword)}
+    return [
+        keyword for keyword, text in stated.items() if len(text) > 64 or not _UID.fullmatch(text)
+    ]
+
+
 def identify(header: Attributes, content: bytes, notes: list[str]) -> None:
     """Fill in the identifiers that are absent or malformed, the same for the same `content`."""
+    if malformed := malformed_uids(header):
+        notes.append("malformed identifiers (UIDs) were replaced, since viewers refuse them")
     for keyword in _UIDS:
-        stated = str(header.get(keyword) or "")
-        if len(stated) <= 64 and re.fullmatch(r"(0|[1-9]\d*)(\.(0|[1-9]\d*))+", stated):
+        if (stated := str(header.get(keyword) or "")) and keyword not in malformed:
             continue
-        if stated:
-            notes.append("malformed identifiers (UIDs) were replaced, since viewers refuse them")
         digest = hashlib.sha256(keyword.encode() + (stated.encode() or content)).digest()
         header[keyword] = f"2.25.{uuid.UUID(bytes=digest[:16], version=5).int}"
 
@@ -128,11 +139,13 @@ def _timed(annotation: Annotation) -> Attributes:
         times.append(annotation.time + annotation.duration)
     detail = meta.entry(annotation.metadata, "aux", "")
     return _WHOLE_FIRST_GROUP | {
-        "UnformattedTextValue": _text(f"{annotation.label} {detail}"),
+        "UnformattedTextValue": _text(f"{annotation.label} {detail}".rstrip(" \0")),
         "TemporalRangeType": "SEGMENT" if annotation.duration else "POINT",
         "ReferencedTimeOffsets": "\\".join(map(decimal_string, times)),
     }
 
 
 def _text(text: str) -> str:
-    return meta.one_line(text).encode()[:1024].decode(errors="ignore") or "?"
+    """Short text, which may have line and page breaks but no other control characters."""
+    allowed = re.sub(r"[\x00-\x08\x0b\x0e-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)
+    return allowed[:_LONGEST_TEXT].rstrip(" ") or "?"

@@ -1,6 +1,7 @@
 """Reading a DICOM waveform. A multiplex group is a set of channels of one rate and length."""
 
 import datetime as dt
+import mmap
 import zlib
 from contextlib import suppress
 from functools import partial
@@ -15,10 +16,11 @@ from pydicom.valuerep import DT
 from pydicom.waveforms import multiplex_array
 
 from jaxspline.errors import InputError
-from jaxspline.formats.dicom.attributes import to_json
-from jaxspline.formats.dicom.definitions import interpret
+from jaxspline.formats.description import parts
+from jaxspline.formats.dicom.attributes import Flaws, to_json
+from jaxspline.formats.dicom.definitions import interpret, stored_range
 from jaxspline.formats.dicom.header import NO_TIME
-from jaxspline.formats.libraries import parsing
+from jaxspline.formats.libraries import caught_warnings, parsing
 from jaxspline.formats.limits import FREE_EXPANSION, check_gaps, check_size, checked_rate
 from jaxspline.formats.matrix import Column
 from jaxspline.formats.median import MAX_MEDIAN, pack_median
@@ -41,36 +43,70 @@ _PLAIN_ANNOTATION = {
 
 def read_dicom(path: Path) -> Recording:
     # pydicom warns of each value that breaks the standard. They are kept as they are.
-    with parsing(path, "DICOM"):
-        dataset = _open(path)
-        left_out: list[str] = []
-        header = to_json(dataset, left_out, skip=["WaveformSequence"])
-        groups = list(dataset.WaveformSequence)
-        median = _median_group(groups)
-        offsets = [float(group.get("MultiplexGroupTimeOffset") or 0) for group in groups]
-        first = min(offset for index, offset in enumerate(offsets) if index != median)
-        channels, described, packed = [], [], None
-        for index, group in enumerate(groups):
-            delay = None if index == median else (offsets[index] - first) / 1000
-            definitions = [to_json(item, left_out) for item in group.ChannelDefinitionSequence]
-            members, layout = _read_group(path, dataset, index, definitions, delay)
-            layout["attributes"] = to_json(group, left_out, skip=_DERIVED)
-            described.append(layout | {"channels": definitions})
-            if index == median:
-                packed = pack_median(members)
-            else:
-                channels += members
-        annotations = _take_annotations(header)
-        start = _start(header, first / 1000)
+    with parsing(path, "DICOM"), caught_warnings():
+        recording, layouts = to_recording(path, dataset := _open(path))
+        return parts.with_description(recording, parts.file(_parts(path, dataset, layouts)))
+
+
+def to_recording(path: Path, dataset: Dataset) -> tuple[Recording, list[parts.Part]]:
+    """The recording, and how each group's bytes are laid out."""
+    flaws, groups = Flaws(), list(dataset.WaveformSequence)
+    header = to_json(dataset, flaws, skip=["WaveformSequence"])
+    attributes = [to_json(group, flaws, skip=_DERIVED) for group in groups]
+    median = _median_group(groups)
+    offsets = [float(group.get("MultiplexGroupTimeOffset") or 0) for group in groups]
+    first = min(offset for index, offset in enumerate(offsets) if index != median)
+    channels, described, laid_out, packed = list[Channel](), [], list[parts.Part](), None
+    for index, group in enumerate(groups):
+        delay = None if index == median else (offsets[index] - first) / 1000
+        definitions = [to_json(item, flaws) for item in group.ChannelDefinitionSequence]
+        members, layout, kind = _read_group(path, dataset, index, definitions, delay)
+        described.append(layout | {"attributes": attributes[index], "channels": definitions})
+        late, origin = layout.get("delay", 0), 0 if index == median else len(channels)
+        columns = [parts.Column(origin + k, late) for k in range(len(members))]
+        details = {"missing": layout.get("marker"), "median": index == median}
+        laid_out.append(parts.samples(columns, layout["length"] - late, kind, **details))
+        if index == median:
+            packed = pack_median(members)
+        else:
+            channels += members
     check_size(path, len(channels), 0)
+    notes = {
+        "only the description has these long or damaged attributes": flaws.left_out,
+        "these are not in the declared character set, and were read as Latin-1": flaws.misencoded,
+    }
+    annotations = _take_annotations(header)
     metadata = compact(
-        start=start,
+        start=_start(header, first / 1000),
         dicom=header,
         dicom_groups=described,
+        dicom_left_out=flaws.left_out,
         median=packed,
-        notes=left_out and [f"long or damaged attributes were left out: {listing(left_out)}"],
+        notes=[f"{note}: {listing(tags)}" for note, tags in notes.items() if tags],
     )
-    return Recording(tuple(channels), annotations, metadata)
+    return Recording(tuple(channels), annotations, metadata), laid_out
+
+
+def _parts(path: Path, dataset: Dataset, layouts: list[parts.Part]) -> list[parts.Part]:
+    """The file around its groups' samples."""
+
+    def around(data: Any) -> list[parts.Part]:
+        found, done = list[parts.Part](), 0
+        for group, layout in zip(dataset.WaveformSequence, layouts, strict=True):
+            count = group.NumberOfWaveformSamples * group.NumberOfWaveformChannels
+            content = memoryview(group.WaveformData)[: count * group.WaveformBitsAllocated // 8]
+            if (at := data.find(content, done)) >= 0:
+                found += *parts.literal(data[done:at]), layout
+                done = at + len(content)
+        return found + parts.literal(data[done:])
+
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if dataset.file_meta.get("TransferSyntaxUID") != pydicom.uid.DeflatedExplicitVRLittleEndian:
+            return around(data)
+        pydicom.filereader.read_preamble(file, force=True)
+        pydicom.filereader.read_dataset(file, False, True, stop_when=lambda tag, *_: tag.group != 2)
+        inflated = zlib.decompress(data[file.tell() :], -15)
+        return [*parts.literal(data[: file.tell()]), {"deflated": around(inflated)}]
 
 
 def _open(path: Path) -> Dataset:
@@ -99,8 +135,8 @@ def _median_group(groups: list[Dataset]) -> int | None:
 
 def _read_group(
     path: Path, dataset: Dataset, index: int, definitions: list[dict[str, Any]], delay: float | None
-) -> tuple[list[Channel], dict[str, Any]]:
-    """A group's channels, and what the writer needs to lay them out again.
+) -> tuple[list[Channel], dict[str, Any], str]:
+    """A group's channels, what the writer needs to lay them out again, and their type in the file.
 
     `delay` is the seconds by which the group starts after the first, and None for median beats.
     """
@@ -116,7 +152,7 @@ def _read_group(
     marker = _marker(values, padding)
     if marker is None and delay is None:  # some writers end a median beat so, and do not say it
         marker = -32768
-    limits = kind.min + (marker == kind.min), kind.max - (marker == kind.max)
+    widest = kind.min + (marker == kind.min), kind.max - (marker == kind.max)
 
     def column(channel: int, start: int, stop: int) -> Float[np.ndarray, "rows 1"]:
         stored = values[max(start - late, 0) : max(stop - late, 0), channel, None].astype(float)
@@ -133,15 +169,28 @@ def _read_group(
             uncalibrated=bool(unit) and not definition.get("ChannelSensitivity"),
             dicom=[index, k],
         )
+        limits = _limits(values[:, k], definition.get("WaveformBitsStored"), widest, marker)
         channels.append(
             Channel(samples, fs, name, unit, gain, baseline, limits=limits, metadata=metadata)
         )
     layout = compact(marker=marker, delay=late, median=delay is None)
-    return channels, layout | {
-        "length": late + length,
-        "checksum": zlib.crc32(values.data),
-        "padding": padding,
-    }
+    layout |= {"length": late + length, "checksum": zlib.crc32(values.data), "padding": padding}
+    order: Any = ">" if dataset.original_encoding[1] is False else "<"
+    return channels, layout, values.dtype.newbyteorder(order).str
+
+
+def _limits(
+    values: Int[np.ndarray, " samples"], bits: Any, widest: tuple[int, int], marker: int | None
+) -> tuple[int, int]:
+    """What fits the bits stored. Samples beyond them are kept, and no copy goes further."""
+    low, high = stored_range(bits, widest)
+    if (low, high) != widest:
+        present = values != marker
+        low, high = (
+            int(values.min(where=present, initial=low)),
+            int(values.max(where=present, initial=high)),
+        )
+    return low + (marker == low), high - (marker == high)
 
 
 def _stored_values(

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +16,9 @@ from jaxspline.formats.dicom.attributes import from_json
 from jaxspline.formats.dicom.definitions import Attributes, interpret
 from jaxspline.formats.dicom.groups import Group, build_group
 from jaxspline.formats.dicom.header import build_header, identify
+from jaxspline.formats.dicom.source import unchanged_file
 from jaxspline.formats.digital import rounding_notes
+from jaxspline.formats.libraries import caught_warnings
 from jaxspline.formats.median import median_beats
 from jaxspline.formats.output import PathLike, atomic_file
 from jaxspline.recording import Channel, Recording
@@ -46,24 +47,39 @@ def write_dicom(
     recording: Recording, path: Path, force: bool, protected: Iterable[PathLike]
 ) -> list[str]:
     notes: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of values that broke the standard in the source already
-        source, layouts = _source(recording, notes)
-        groups, same_layout = _groups(recording, layouts, notes)
-        if not (same_layout and all(group.unchanged for group in groups)):
-            source.pop("SOPInstanceUID", None)  # it names those very samples
-        if not same_layout and source.pop("WaveformAnnotationSequence", None):
-            notes.append("the source's coded annotations were left out: they are of the whole ECG")
-        header = build_header(recording, source, notes)
-        header["SOPClassUID"] = _storage_class(groups, source, notes)
-        header["WaveformSequence"] = [group.attributes for group in groups]
-        content = hashlib.sha256(repr(header).encode())
-        for group in groups:
-            content.update(group.data)
-        identify(header, content.digest(), notes)
-        with atomic_file(path, force=force, protected=protected) as file:
-            pydicom.dcmwrite(file, _dataset(header, groups), enforce_file_format=True)
-    return notes + rounding_notes([d for group in groups for d in group.digitisers], "DICOM")
+    with caught_warnings():  # of values that broke the standard in the source already
+        content = unchanged_file(recording) or _new_file(recording, notes)
+    with atomic_file(path, force=force, protected=protected) as file:
+        file.write(content)
+    return notes
+
+
+def _new_file(recording: Recording, notes: list[str]) -> memoryview:
+    source, layouts = _source(recording, notes)
+    groups, same_layout = _groups(recording, layouts, notes)
+    whole = same_layout and all(group.unchanged for group in groups)
+    if not whole or _may_differ(recording):
+        source.pop("SOPInstanceUID", None)  # it names that very content
+    if not same_layout and source.pop("WaveformAnnotationSequence", None):
+        notes.append("the source's coded annotations were left out: they are of the whole ECG")
+    if tags := meta.strings(recording.metadata, "dicom_left_out"):
+        notes.append(f"long or damaged attributes were left out: {meta.listing(tags)}")
+    header = build_header(recording, source, notes)
+    header["SOPClassUID"] = _storage_class(groups, source, layouts, notes)
+    header["WaveformSequence"] = [group.attributes for group in groups]
+    content = hashlib.sha256(repr(header).encode())
+    for group in groups:
+        content.update(group.data)
+    identify(header, content.digest(), notes)
+    notes += rounding_notes([d for group in groups for d in group.digitisers], "DICOM")
+    # In memory, since pydicom would wrap the error of a full disk in a traceback.
+    pydicom.dcmwrite(file := io.BytesIO(), _dataset(header, groups), enforce_file_format=True)
+    return file.getbuffer()
+
+
+def _may_differ(recording: Recording) -> bool:
+    """With a description, `unchanged_file` has found that it does. Without one, only this shows."""
+    return "description" in recording.metadata or "\ufffd" in str(recording.metadata.get("dicom"))
 
 
 def _source(recording: Recording, notes: list[str]) -> tuple[Attributes, _Layouts]:
@@ -118,7 +134,16 @@ def _groups(recording: Recording, layouts: _Layouts, notes: list[str]) -> tuple[
         channels, indices = zip(*sets[key], strict=True)
         definitions = [{} if k is None else layout["channels"][k] for k in indices]
         label = "MEDIAN BEAT" if key[1] else "RHYTHM"
-        groups.append(build_group(channels, definitions, layout, label, fields))
+        groups.append(
+            build_group(
+                channels,
+                definitions,
+                layout,
+                label,
+                fields,
+                0 if key[1] else meta.offset(recording),
+            )
+        )
         same_layout &= indices == tuple(range(len(layout.get("channels", ()))))
         same_layout &= key[3] == layout.get("length")
     if any(len(channel.name.encode(errors="replace")) > 16 for channel in recording.channels):
@@ -128,12 +153,17 @@ def _groups(recording: Recording, layouts: _Layouts, notes: list[str]) -> tuple[
     return groups, same_layout
 
 
-def _storage_class(groups: list[Group], source: Attributes, notes: list[str]) -> str:
+def _storage_class(
+    groups: list[Group], source: Attributes, layouts: _Layouts, notes: list[str]
+) -> str:
     """The source's class, else the first in which the groups are allowed."""
-    if any(g.attributes["WaveformBitsAllocated"] > 16 for g in groups):
+    stated = meta.entry(source, "SOPClassUID", "")
+    had_32_bits = any(each["attributes"].get("WaveformBitsAllocated") == 32 for each in layouts)
+    if any(g.attributes["WaveformBitsAllocated"] > 16 for g in groups) and not had_32_bits:
         notes.append("the samples need 32 bits, which few DICOM viewers open")
-        return uid.General32bitECGWaveformStorage
-    if stated := meta.entry(source, "SOPClassUID", ""):
+        if not stated or stated in (kind.uid for kind in _CLASSES):
+            return uid.General32bitECGWaveformStorage
+    if stated:
         return stated
     widths = [len(group.digitisers) for group in groups]
     leads = [group.digitisers[0].channel for group in groups]

@@ -5,7 +5,6 @@ whole file, it would keep all of a BDF in memory, and of an EDF every page that 
 """
 
 import datetime as dt
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Int, UInt8
 
 from jaxspline.formats.edf.header import STARTDATE, Header, sample_bytes
+from jaxspline.formats.libraries import caught_warnings
 
 if TYPE_CHECKING:
     import edfio
@@ -43,7 +43,7 @@ def start(header: Header, fraction: float) -> str:
     # Where the recording field has the date, a spoilt short date must not hide it.
     spare = {"date": "01.01.85"} if STARTDATE.match(header.fields["recording"]) else {}
     file, date = _open(header, b"", 0, 1, **spare), None
-    with suppress(ValueError), warnings.catch_warnings(action="ignore"):  # of two different dates
+    with suppress(ValueError), caught_warnings():  # of two different dates
         date = file.startdate
     moment = dt.datetime.combine(date or dt.date(2000, 1, 1), file.starttime)
     moment += dt.timedelta(seconds=fraction)

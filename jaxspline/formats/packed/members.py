@@ -6,11 +6,12 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from jaxspline import temporary
 from jaxspline.errors import InputError
+from jaxspline.formats.clinical import ishne_beats
 from jaxspline.formats.entry import Namer
 from jaxspline.formats.libraries import parsing
 from jaxspline.formats.limits import MAX_HEADER, MAX_MEMBERS, check_expansion
-from jaxspline.formats.packed.scratch import Scratch
 from jaxspline.formats.recognition import Verdict, examine, unzipped_name
 from jaxspline.formats.wfdb.files import is_annotator, named_files
 
@@ -92,6 +93,9 @@ def _with_annotation_files(verdicts: dict[PurePosixPath, Verdict], owned: _Files
             stems = [file.with_suffix("") for file in files if file.suffix.lower() == ".hea"]
             stems += [each] * (verdict.format == "EDF")
             recordings[each] = files + [file for stem in stems for file in beside.get(stem, ())]
+            if verdict.format == "ISHNE":
+                others = beside.get(each.with_suffix(""), ())
+                recordings[each] += [file for file in others if file.suffix in ishne_beats.SUFFIXES]
     return recordings
 
 
@@ -115,12 +119,14 @@ def _record_files(
             folders.setdefault(each.parent, []).append(each)
     owned = {}
     for headers in folders.values():
-        scratch = Scratch(path)
+        scratch = temporary.Folder()
         for header in headers:
+            content = b""  # reading a damaged one will fail, and say why
             with suppress(InputError), parsing(path, "zip"), archive.open(infos[header]) as file:
-                scratch.unpack(file, header.name, path, MAX_HEADER)
+                content = file.read(MAX_HEADER)
+            scratch.write(header.name, [content])
         for header in headers:
-            files = (header.with_name(f.name) for f in named_files(scratch.folder / header.name))
+            files = (header.with_name(f.name) for f in named_files(scratch.path / header.name))
             owned[header] = [file for file in files if file in infos]
     return owned
 

@@ -1,8 +1,5 @@
 """Unpacked files, which stay on disk for as long as a recording reads from them."""
 
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,6 +10,7 @@ from typing import IO, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxspline import temporary
 from jaxspline.errors import InputError
 from jaxspline.formats.entry import Entry
 from jaxspline.formats.limits import MAX_NESTING, check_expansion, expansion_limit
@@ -45,16 +43,16 @@ class Scratch:
     """A private temporary folder. Messages call it `shown`, since its own name helps nobody."""
 
     def __init__(self, shown: Path) -> None:
-        self.folder, self.shown = Path(tempfile.mkdtemp(prefix="jaxspline-")), shown
-        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+        self._held = temporary.Folder()
+        self.folder, self.shown = self._held.path, shown
 
     def unpack(self, packed: IO[bytes] | GzipFile, name: str, source: Path, limit: int) -> Path:
-        target = self.folder / name
-        with target.open("wb") as file:
+        def chunks(size: int = 0) -> Iterator[bytes]:
             while chunk := packed.read(2**20):
-                check_expansion(source, file.tell() + len(chunk), limit)
-                file.write(chunk)
-        return target
+                check_expansion(source, size := size + len(chunk), limit)
+                yield chunk
+
+        return self._held.write(name, chunks())
 
     def reworded(self, error: InputError) -> InputError:
         return InputError(str(error).replace(str(self.folder), str(self.shown)))

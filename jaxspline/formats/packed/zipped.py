@@ -14,7 +14,7 @@ from jaxspline.formats.packed.scratch import Allowance, Opener, Scratch
 from jaxspline.recording import Recording
 
 # A file of these formats is one recording, so it can be listed without being opened.
-_SINGLE = ("WFDB", "EDF", "DICOM", "SCP-ECG", "ISHNE", "Philips XML")
+_SINGLE = ("WFDB", "EDF", "DICOM", "SCP-ECG", "ISHNE", "Philips XML", "CardioSoft XML")
 _Names = frozenset[str] | None
 
 

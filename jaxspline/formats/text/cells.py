@@ -18,6 +18,7 @@ MISSING = frozenset(
     ["", "nan", "-nan", "+nan", "na", "n/a", "n.a.", "#n/a", "#nv", "<na>", "nat", "null", "none",
      "\\n", "-", "--", "---", "–", "—", "?", "."]
 )  # fmt: skip
+EXACT_INTEGERS = 2.0**53
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 _SIGNS |= {0xFEE0 + ord(sign): sign for sign in "+-.,0123456789"}  # the full-width forms
 _EXPONENT = r"(?:[eEdD][-+]?\d+)?"
@@ -67,6 +68,17 @@ def kind_of(cell: str) -> Kind:
     if _NUMBERS["."].fullmatch(text) or _NUMBERS[","].fullmatch(text) or _INFINITY.fullmatch(text):
         return "number"
     return "clock" if CLOCK.fullmatch(text) else "text"
+
+
+def check_integers(cells: Sequence[str], values: Float[np.ndarray, " rows"]) -> None:
+    """Refuse an integer that no float holds."""
+    for row in np.flatnonzero(np.abs(values) >= EXACT_INTEGERS).tolist():
+        if re.fullmatch(r"[-+]?\d{1,400}", text := tidy(cells[row])) and int(text) != int(
+            values[row]
+        ):
+            raise CellError(
+                row, "is too large to keep exactly (2**53); leave it out with `columns`"
+            )
 
 
 def decimal_mark(name: str | None) -> str | None:

@@ -5,7 +5,7 @@ import json
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from itertools import zip_longest
+from itertools import dropwhile, zip_longest
 from typing import Any
 
 from jaxspline.formats.metadata import entry, strings
@@ -14,21 +14,26 @@ from jaxspline.formats.text.preamble import content
 from jaxspline.formats.text.timing import epoch_unit, spreadsheet_time
 
 _NAMES = r"channel ?(?:title|name|label)s?|column(?: ?name)?s?|labels"
+_NAME = r"(?:channel|signal|lead)[ _]?(?:title|name|label)|label|name"
+_CHANNELS_BEGIN = re.compile(r"\W*(?:channel|signal)", re.IGNORECASE)
 _UNITS = r"unit ?names?|units|y_unit_label"
 _SPREADSHEET_DAYS = re.compile(r'"?ExcelDateTime=[\s,;"]*(\d+(?:[.,]\d+)?(?:e[-+]\d+)?)')
 _BIOPAC = re.compile(r"(\d{1,4}) channels?[,;]*", re.IGNORECASE)
 
 
 def listed_names(above: Sequence[str], width: int) -> list[str]:
-    """Names after a key, as LabChart and OpenSignals give them, or as AcqKnowledge lists them."""
+    """Names after a key, as LabChart and OpenSignals give them, or each on a line of its own."""
     columns = [name for device in _devices(above) for name in strings(device, "column")]
-    return columns if len(columns) == width else _listed(above, _NAMES, width, 0)
+    if len(columns) == width:
+        return columns
+    return _listed(above, _NAMES, width, 0) or _one_by_one(above, _NAME, width)
 
 
 def listed_units(above: Sequence[str], width: int) -> list[str]:
     """Units as the names are listed. Where LabChart names none, its range ends with the unit."""
     ranges = [text.partition(" ")[2].strip() for text in _listed(above, "range", width)]
-    named = _listed(above, _UNITS, width, 1) or ["*"] * len(ranges)
+    named = _listed(above, _UNITS, width, 1) or _one_by_one(above, "units?", width)
+    named = named or ["*"] * len(ranges)
     pairs = zip_longest(named, ranges, fillvalue="")
     return [own if unit == "*" else unit for unit, own in pairs]
 
@@ -69,6 +74,17 @@ def _listed(above: Sequence[str], key: str, width: int, line: int | None = None)
             if not all(map(str.isdecimal, items)) and len(items) + missing == width:
                 return [""] * missing + items
     return []
+
+
+def _one_by_one(above: Sequence[str], key: str, width: int) -> list[str]:
+    """The values of a key that each channel's part of the header has once, as `Label: V1`.
+
+    Before those parts begin, a name is a person's.
+    """
+    texts = dropwhile(lambda text: not _CHANNELS_BEGIN.match(text), map(content, above))
+    found = (re.fullmatch(rf"[-\s]*(?:{key})\s*[:=]\s*(.*?)[\s,;]*", text, re.I) for text in texts)
+    items = [bare(match[1]) for match in found if match]
+    return [""] * (width - len(items)) + items if items and 0 <= width - len(items) <= 1 else []
 
 
 def _biopac(texts: Sequence[str]) -> list[str]:

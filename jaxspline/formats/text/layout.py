@@ -17,6 +17,8 @@ from jaxspline.formats.text.lines import COMMENT, Line, bare, split
 from jaxspline.formats.text.preamble import Preamble, read_preamble
 
 VALUES = ("number", "clock")
+# Below a header such a line closes it. Among the rows it is a missing sample.
+_RULE = re.compile(r"""[\s,;|"]*--[-\s,;|"]*""")
 
 
 class Row(NamedTuple):
@@ -66,6 +68,8 @@ def find_layout(
             rows.append(Row(position, cells, [kind_of(cell) for cell in cells]))
     kinds = _column_kinds(path, rows)
     first = _first_row(rows, kinds, [line for _, line in head])
+    while 0 < first < len(rows) - 1 and _RULE.fullmatch(head[rows[first].position][1]):
+        first += 1
     body = [row for row in rows[first:] if _is_data(row, kinds)]
     if not body or (len(body) == 1 and 2 * kinds.count("text") > len(kinds)):
         raise InputError(f"{path} holds no rows of numbers")  # a number within a line of words

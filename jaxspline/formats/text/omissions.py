@@ -1,10 +1,14 @@
-"""Making sure that what is left out of a text file is not most of its numbers."""
+"""Making sure that what is left out of a text file is named, and is not most of its numbers."""
 
 import re
 from collections.abc import Collection, Iterable
 
 from jaxspline.errors import InputError
-from jaxspline.formats.metadata import listing
+from jaxspline.formats.metadata import counted, listing
+from jaxspline.formats.text.layout import Layout
+from jaxspline.formats.text.lines import bare, split
+from jaxspline.formats.text.preamble import content
+from jaxspline.formats.text.rates import states_rate
 from jaxspline.formats.text.table import TextTable
 
 _USUAL_IN_A_HEADER = 100  # numbers
@@ -35,6 +39,24 @@ def check_omissions(table: TextTable, signals: Collection[int], words: Collectio
             )
         if count > _USUAL_IN_A_HEADER:
             table.notes.append(f"{count:,} numbers {where} the table were left out")
+    if count := sum(not _is_used(line, table.layout) for line in table.above):
+        table.notes.append(
+            f"left out {counted(count, 'line')} above the table, which may be personal"
+        )
+
+
+def _is_used(line: str, layout: Layout) -> bool:
+    """Whether the line says nothing, or gives the table's rate, or a name or unit of a column."""
+    text, preamble = content(line), layout.preamble
+    taken = {*layout.headings, *layout.units, preamble.lead, preamble.unit} - {""}
+    words = {bare(word) for cut in (r"[,;:=\t|]", r"\s") for word in re.split(cut, text)}
+    words |= {word.strip("()[]") for word in words} | set(map(bare, split(text, layout.separator)))
+    return (
+        not re.search(r"[^\W_]", text)
+        or text.startswith("sep=")
+        or states_rate(text)
+        or bool(taken & words)
+    )
 
 
 def _numbers_in(cells: list[str]) -> int:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 from jaxtyping import Float
 
-from jaxspline.errors import InputError
+from jaxspline import temporary
 from jaxspline.formats.matrix import Column
 
 IN_MEMORY = 2**25  # bytes
@@ -28,10 +28,7 @@ class Spool:
                 self._file.seek(self.size)
                 self.size += self._file.write(rows.tobytes())
         except OSError as error:
-            raise InputError(
-                f"cannot keep the table in {tempfile.gettempdir()} ({error.strerror}); "
-                "set TMPDIR to a folder with more room"
-            ) from error
+            raise temporary.no_room(error) from error
 
     def columns(self, offset: int, length: int, width: int) -> list[Column]:
         """Those of the table of `length` rows that begins at byte `offset`."""

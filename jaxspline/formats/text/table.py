@@ -14,7 +14,15 @@ from jaxspline.formats.matrix import Column
 from jaxspline.formats.metadata import counted, listing
 from jaxspline.formats.options import ReadOptions
 from jaxspline.formats.text import plain
-from jaxspline.formats.text.cells import CellError, Numbers, decimal_mark, decimal_marks, kind_of
+from jaxspline.formats.text.cells import (
+    EXACT_INTEGERS,
+    CellError,
+    Numbers,
+    check_integers,
+    decimal_mark,
+    decimal_marks,
+    kind_of,
+)
 from jaxspline.formats.text.dates import Clocks
 from jaxspline.formats.text.layout import Layout, find_layout
 from jaxspline.formats.text.lines import Chunk, from_line, read_chunks, split, take_head
@@ -178,6 +186,9 @@ class TextTable:
             return None
         if np.isnan(table[np.isnan(table[:, 0])]).all(axis=1).any():
             return None  # a blank line, perhaps
+        signals = [column not in self._auxiliary for column in self._parsers]
+        if (np.abs(table[:, signals]) >= EXACT_INTEGERS).any():
+            return None  # it takes the cell to tell whether it was rounded
         self._parsers |= parsers
         for column, markers in self._marker_columns.items():
             markers.add(list(cells[column]), self.length)
@@ -198,6 +209,7 @@ class TextTable:
                 continue
             try:
                 values[:] = parser(cells)
+                check_integers(cells, values)
             except CellError as error:
                 if self.is_empty(column) and "number" not in map(kind_of, cells):
                     self.textual.add(column)  # markers, the first of which comes late

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxspline.errors import InputError
 from jaxspline.formats.limits import check_gaps, check_size
-from jaxspline.formats.metadata import compact
+from jaxspline.formats.metadata import adc_bits, compact
 from jaxspline.formats.samples import LazySamples
 from jaxspline.formats.wfdb.header import ABSENT, Header, beside, read_header
 from jaxspline.formats.wfdb.segment import Segment
@@ -159,6 +159,13 @@ def join_segments(
     return joined, segments
 
 
+def _mean_bits(pieces: list[Piece]) -> float:
+    """The bits that a sample had in its segment, which a common scale would overstate."""
+    bits = sum(piece.length * adc_bits(piece.channel) for piece in pieces)
+    mean = bits / max(sum(piece.length for piece in pieces), 1)
+    return int(mean) if mean.is_integer() else round(mean, 2)
+
+
 def _join(first: Channel, pieces: list[Piece], length: int) -> Channel:
     """Integers on a scale that holds every piece exactly, or floats if 32 bits are too few."""
     channels = [piece.channel for piece in pieces] or [first]
@@ -167,6 +174,7 @@ def _join(first: Channel, pieces: list[Piece], length: int) -> Channel:
         uncalibrated=any("uncalibrated" in channel.metadata for channel in channels),
         checksum_error=next(filter(None, errors), 0),
     )
+    bits = _mean_bits(pieces)
     gains = {Fraction(repr(channel.gain)) for channel in channels}
     multiple = Fraction(
         math.lcm(*(gain.numerator for gain in gains)),
@@ -185,7 +193,10 @@ def _join(first: Channel, pieces: list[Piece], length: int) -> Channel:
             adc = adc if "format" in adc else {"format": 16, "bits": 16}
             metadata = (adc if len(gains) == 1 else {"format": 16}) | flaws
             limits = min(ends), max(ends)
-            return replace(first, samples=samples, gain=gain, limits=limits, metadata=metadata)
+            joined = replace(first, samples=samples, gain=gain, limits=limits, metadata=metadata)
+            if pieces and bits != adc_bits(joined):
+                metadata["source_bits"] = bits
+            return joined
     samples = JoinedSamples(pieces, length, None, 0)
-    metadata = {"format": 32} | flaws
+    metadata = {"format": 32, "source_bits": bits} | flaws
     return Channel(samples, first.fs, first.name, first.unit, storage="float64", metadata=metadata)
