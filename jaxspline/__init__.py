@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from jaxspline.codec import compress_many as compress_many
     from jaxspline.codec import decompress as decompress
     from jaxspline.codec import decompress_many as decompress_many
+    from jaxspline.codec import open_archive as open_archive
+    from jaxspline.codec import open_collection as open_collection
     from jaxspline.codec import read_beats as read_beats
     from jaxspline.errors import ArchiveError as ArchiveError
     from jaxspline.errors import InputError as InputError
@@ -58,6 +60,8 @@ _EXPORTS = {
         "compress_many",
         "decompress",
         "decompress_many",
+        "open_archive",
+        "open_collection",
         "read_beats",
     ),
     "errors": ("ArchiveError", "InputError"),

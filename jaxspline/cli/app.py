@@ -42,11 +42,18 @@ def app() -> None:
         "compress night.edf -o night.jspl --max-error 0",
         "compress ecg.csv --fs 500 --prdn 3 --max-error 30uV",
         "compress resting/ -o archive/ --no-metadata",
+        "compress resting/ -o resting.zip --max-error 0",
         "compress holters/ -o archive/ --scheduler tcp://127.0.0.1:8786",
     )
 )
 @argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=Path)
-@option("--output", "-o", metavar="OUT", default=".", help="A .jspl file, or a folder.")
+@option(
+    "--output",
+    "-o",
+    metavar="OUT",
+    default=".",
+    help="A .jspl file, a folder, or a .zip collection.",
+)
 @option("--prdn", metavar="P", type=float, help="RMS error in % of the standard deviation.")
 @option("--prd", metavar="P", type=float, help="RMS error in % of the signal's RMS.")
 @option("--rms", metavar="E", help="RMS error: 10uV, or a number in each channel's unit.")
@@ -88,8 +95,8 @@ def compress(
     """Compress recordings into .jspl archives.
 
     An INPUT is a WFDB, EDF, DICOM, SCP-ECG, XML, ISHNE, MATLAB, HDF5, NumPy, Parquet or text file,
-    one of those in .gz or .zip, or a folder. A run into a folder passes over the archives that are
-    already finished, so the same command resumes it.
+    one of those in .gz or .zip, or a folder. A run into a folder or a collection passes over the
+    archives that are already finished, so the same command resumes it.
 
     By default, in each channel, PRDN is at most 5%, no voltage is off by more than 50 uV, and the
     error is small beside the signal nearby. Flat runs, and channels that are no waveforms, such as
@@ -117,6 +124,7 @@ def compress(
         "decompress 119.jspl -o restored/119.hea",
         "decompress day.jspl -o strip.csv --start 13:05:00 --end 13:05:10 --channels II",
         "decompress archive/ -o restored/ --format dcm",
+        "decompress resting.zip -o restored/ --format original",
         "decompress damaged.jspl -o rest.edf --salvage",
     )
 )
@@ -128,7 +136,12 @@ def compress(
     default=".",
     help="A .hea, .edf, .bdf, .dcm, .csv or .npy file, or a folder.",
 )
-@option("--format", "kind", metavar="SUFFIX", help="What to write into a folder. [default: hea]")
+@option(
+    "--format",
+    "kind",
+    metavar="SUFFIX|original",
+    help="What to write into a folder. [default: hea]",
+)
 @options.span
 @options.channels
 @option("--salvage", is_flag=True, help="Restore what is intact, and name what is lost.")
@@ -147,7 +160,10 @@ def decompress(
     force: bool,
     as_json: bool,
 ) -> None:
-    """Restore archives as WFDB, EDF, BDF, DICOM, CSV or .npy."""
+    """Restore archives as WFDB, EDF, BDF, DICOM, CSV or .npy, or as the original files.
+
+    An input is an archive, a folder, a collection, or a path inside one such as set.zip/7.jspl.
+    """
     with reporting_errors(as_json):
         from jaxspline.cli import decompress as command
 
@@ -165,6 +181,36 @@ def info(inputs: tuple[Path, ...], as_json: bool) -> None:
         from jaxspline.cli import info as command
 
         command.run(inputs, as_json)
+
+
+@app.command(epilog=_examples("verify archive/", "verify resting.zip --originals resting/"))
+@_archives
+@option("--originals", metavar="FOLDER", type=Path, help="What the archives were made from.")
+@option("--channels", metavar="0,1", help="The channels that were compressed, if not all were.")
+@options.table_reading
+@options.array_reading
+@options.jobs
+@options.json
+def verify(
+    inputs: tuple[Path, ...],
+    originals: Path | None,
+    channels: str | None,
+    jobs: int | None,
+    as_json: bool,
+    **reading: Any,
+) -> None:
+    """Say whether archives can stand in for their originals.
+
+    It decodes every block of archives, folders or collections, and checks all checksums and
+    hashes. With --originals it also checks each target, and names each recording that has no
+    archive. The status is 1 unless all is well.
+    """
+    with reporting_errors(as_json):
+        from jaxspline.cli import checks
+        from jaxspline.cli import verify as command
+
+        request = checks.Request(options.read_options(**reading), options.channel_choice(channels))
+        command.run(inputs, originals, request, options.job_count(jobs), as_json)
 
 
 @app.command(

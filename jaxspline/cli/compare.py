@@ -4,16 +4,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from jaxspline import formats
-from jaxspline.cli import console, info, plots, worker
+from jaxspline.cli import archives, console, info, plots, worker
 from jaxspline.cli.console import Report
-from jaxspline.codec import decompress, metrics, notes
+from jaxspline.codec import decompression, metrics, notes
 from jaxspline.codec.blocks import LOST_SIGNAL
+from jaxspline.codec.collection.members import opened
 from jaxspline.codec.container.reader import Archive
 from jaxspline.errors import InputError
 from jaxspline.recording import Recording
 
 # What to say of each rule that `metrics.Errors.broken` can name.
-_BREACHES = {
+BREACHES = {
     "prdn": "the PRDN is too large",
     "prd": "the PRD is too large",
     "rms": "the RMS error is too large",
@@ -34,11 +35,12 @@ def run(
     force: bool,
     as_json: bool,
 ) -> None:
+    found = archives.the_one_for(original, reading.record, path)
     if plot:
-        plots.check(plot, force, [path, *formats.source_files(original)])
-    restored = decompress(path, lazy=True)
+        plots.check(plot, force, [*found.files, *formats.source_files(original)])
+    path, archive = found.path, Archive(opened(found.archive))
+    restored = decompression.restore(archive, lazy=True)
     pairs = metrics.paired(_read_like(restored, original, reading, channels), restored)
-    archive = Archive(path)
     errors = metrics.recording_errors(pairs, archive.header.target)
     report: Report = {"original": str(original), "archive": str(path)} | measure(archive, errors)
     if plot:
@@ -105,7 +107,7 @@ def show(report: Report) -> None:
     console.say_table((*heading, "Worst second", "at", "Worst local %", "at"), rows, left=4)
     for index, channel in enumerate(report["channels"]):
         for rule in channel["broken"]:
-            console.say(f"Channel {index}: {_BREACHES.get(rule, rule).format(**channel)}")
+            console.say(f"Channel {index}: {BREACHES.get(rule, rule).format(**channel)}")
 
 
 def _row(index: int, channel: Report) -> list[object]:

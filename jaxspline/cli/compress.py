@@ -4,9 +4,10 @@ from collections.abc import Generator, Iterator, Sequence
 from functools import partial
 from pathlib import Path
 
-from jaxspline.cli import console, plan, process, running, worker
+from jaxspline import formats
+from jaxspline.cli import collecting, console, plan, process, running, worker
 from jaxspline.cli.console import Report
-from jaxspline.cli.info import rules_line, size_line
+from jaxspline.cli.info import original_line, rules_line, size_line
 from jaxspline.cli.tasks import Outcome
 
 # The peak of a worker that compiles, or codes a record of any length.
@@ -23,7 +24,28 @@ def run(
 ) -> None:
     if request.device is not None:
         process.parse_device(request.device)
-    todo, serve = plan.recordings(inputs, output), partial(worker.serve, request)
+    if not collecting.names_a_collection(output):
+        todo = plan.recordings(inputs, output)
+        seen = _compress(todo, request, cores, scheduler, as_json)
+    else:
+        with collecting.collecting(path := Path(output), request.force) as collector:
+            todo = plan.recordings(inputs, f"{collector.folder}/", [path] * bool(collector.old))
+            formats.check_output(path, force=True, protected=todo.inputs)
+            seen = _compress(todo, request, cores, scheduler, as_json, collector)
+            with console.progress("Packing", None):
+                collector.pack()
+    console.conclude(seen, todo.left_out, as_json)
+
+
+def _compress(
+    todo: plan.Plan,
+    request: worker.Request,
+    cores: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    collector: collecting.Collector | None = None,
+) -> list[Report]:
+    serve = partial(worker.serve, request)
     if not request.metadata:
         console.warn("note", "--no-metadata is no certified anonymisation")
 
@@ -37,30 +59,25 @@ def run(
                 bytes_each=WORKER_BYTES,
                 most_jobs=lambda workers: worker.BATCH_FILES,
             )
+
         from jaxspline.cli import cluster
 
         return cluster.run(serve, jobs, bar.advance, scheduler, threads=cores or 1)
 
     def reports(bar: running.Bar) -> Generator[Report, None, None]:
-        # Only a worker opens an input. One that holds many recordings comes back as their names.
-        while todo.jobs or todo.failures:
-            jobs, failures = todo.take()
-            yield from failures
-            for job, report in outcomes(jobs, bar) if jobs else ():
-                todo.left_out |= report.pop("left_out", {})
-                if report["status"] == "several":
-                    todo.add_records(job, report["records"])
-                else:
-                    bar.finish(job)
-                    yield report
+        if collector:
+            yield from running.rounds(todo, collector.place, outcomes, collector.take, bar)
+        else:
+            yield from running.rounds(todo, lambda job: job, outcomes, lambda _, own: own, bar)
 
     with console.progress("Compressing", sum(job.size for job in todo.jobs)) as advance:
-        seen = console.announce(reports(running.Bar(advance)), _show, as_json)
-    console.conclude(seen, todo.left_out, as_json)
+        return console.announce(reports(running.Bar(advance)), _show, as_json)
 
 
 def _show(report: Report) -> None:
     outcome = "already done" if report["status"] == "skipped" else size_line(report)
     if report["safe"] and report["channels"]:
         outcome += f"; {rules_line(report['channels'])}"
+    if report["guarantee"] == "lossless":
+        outcome += f"; {original_line(report)}"
     console.say(f"{console.label(report)} -> {report['output']}: {outcome}")

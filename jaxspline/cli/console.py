@@ -146,7 +146,9 @@ def announce(
     seen = []
     with closing(reports):  # so that an interruption here, too, stops workers and removes drafts
         for report in reports:
-            seen.append(report)
+            # Only JSON needs the lists, which for a large run would take gigabytes.
+            brief = {k: v for k, v in report.items() if not isinstance(v, list | dict)}
+            seen.append(report if as_json else brief)
             for kind in ("note", "warning"):
                 for text in report.get(f"{kind}s", ()):
                     warn(kind, f"{label(report)}: {text}")
@@ -157,7 +159,9 @@ def announce(
     return seen
 
 
-def conclude(reports: list[Report], left_out: Mapping[Path, str], as_json: bool) -> None:
+def conclude(
+    reports: list[Report], left_out: Mapping[Path, str], as_json: bool, verdict: str = ""
+) -> None:
     """Sum up a run over files, name what it passed over, and end with status 1 if any failed."""
     passed = [{"input": str(p), "reason": as_flags(why)} for p, why in sorted(left_out.items())]
     for each in passed:
@@ -165,7 +169,10 @@ def conclude(reports: list[Report], left_out: Mapping[Path, str], as_json: bool)
     statuses = [report["status"] for report in reports]
     counts = {status: statuses.count(status) for status in ("done", "skipped", "failed")}
     if as_json:
-        say_json(counts | {"files": sorted(reports, key=_order), "left_out": passed})
+        lists = {"files": sorted(reports, key=_order), "left_out": passed}
+        say_json(counts | lists | ({"verdict": verdict} if verdict else {}))
+    elif verdict:
+        say(verdict)
     elif len(reports) > 1 or passed:
         totals = counts | {"left out": len(passed)}
         say(", ".join(f"{count:,} {status}" for status, count in totals.items() if count))

@@ -12,15 +12,19 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxspline import formats
-from jaxspline.cli import console, plan, running
+from jaxspline.cli import archives, console, info, plan, running
 from jaxspline.cli.console import Report
 from jaxspline.cli.flags import as_flags
 from jaxspline.cli.tasks import Advance, Outcome, Task, write_each
-from jaxspline.codec import decompress, selection
+from jaxspline.codec import decompression, selection
+from jaxspline.codec.collection.members import opened
+from jaxspline.codec.container.reader import Archive
 from jaxspline.errors import InputError
 from jaxspline.formats import listing
+from jaxspline.formats.description import original
 from jaxspline.recording import Recording, Samples
 
+ORIGINAL = ".original"  # a suffix that no file gets: each has its own name
 WORKER_BYTES = 2**28
 # Archives are restored one by one. A task of several only shares its syncs.
 TASK_FILES = 32
@@ -40,6 +44,7 @@ class _Request(NamedTuple):
     part: Part
     force: bool
     protected: Sequence[Path]
+    root: Path | None  # the output folder, if the original files are to be rebuilt in it
 
 
 def run(
@@ -53,14 +58,27 @@ def run(
 ) -> None:
     name = (kind or "hea").lower().removeprefix(".")
     suffix = "." + {"wfdb": "hea", "dicom": "dcm"}.get(name, name)
-    if suffix not in formats.OUTPUT_SUFFIXES:
-        known = ", ".join(each[1:] for each in formats.OUTPUT_SUFFIXES)
+    if suffix not in (*formats.OUTPUT_SUFFIXES, ORIGINAL):
+        known = ", ".join(each[1:] for each in (*formats.OUTPUT_SUFFIXES, ORIGINAL))
         raise InputError(f"--format must be one of {known}, not {kind!r}")
-    todo = plan.archives(inputs, output, suffix)
+    if suffix == ORIGINAL:
+        if part[:3] != (None, None, None):
+            raise InputError("--format original restores whole files; leave the part's flags out")
+        if plan.names_a_file(output) and Path(output).suffix.lower() in formats.OUTPUT_SUFFIXES:
+            raise InputError("with --format original, files get their own names; pass -o a folder")
+        output += "/" * (output != "-")
+
+    def stem(path: Path) -> str:
+        # A WFDB record's name cannot hold a dot.
+        return path.stem.replace(".", "_") if suffix == ".hea" else path.stem
+
+    found = archives.Finder(todo := plan.Plan()).find(inputs)
+    todo.assign(found, inputs, output, suffix, stem)
     jobs = todo.jobs
     if kind and jobs and jobs[0].target.suffix.lower() != suffix:
         raise InputError(f"-o {output} and --format {kind} disagree; leave --format out")
-    request = _Request(part, force, [job.source for job in jobs if _may_be_an_output(job.source)])
+    protected = list(filter(_may_be_an_output, {file for each in found for file in each.files}))
+    request = _Request(part, force, protected, Path(output) if suffix == ORIGINAL else None)
 
     def reports(bar: running.Bar) -> Generator[Report, None, None]:
         yield from todo.failures
@@ -88,7 +106,15 @@ def _may_be_an_output(archive: Path) -> bool:
 def _serve(request: _Request, tasks: Iterable[Task], advance: Advance) -> Iterator[Outcome]:
     with listing.remembered():
         for task in tasks:
-            yield from write_each(task.jobs, partial(_restore, request, advance, task.threads))
+            restore, again = partial(_restore, request, advance, task.threads), []
+            for job, report in write_each(task.jobs, restore):
+                # Another record may have been writing a file that the two share.
+                if request.root and report["status"] == "failed":
+                    again.append(job)
+                else:
+                    yield job, report
+            for job in again:
+                yield from write_each([job], restore)
 
 
 class _Share:
@@ -117,23 +143,32 @@ class _Watched:
 
 
 def _restore(request: _Request, advance: Advance, threads: int, job: plan.Job) -> Report:
-    recording = decompress(job.source, **request.part._asdict(), lazy=True, jobs=threads)
+    start, end, channels, salvage = request.part
+    archive = Archive(opened(job.archive or job.source, salvage), salvage)
+    recording = decompression.restore(archive, start, end, channels, lazy=True, jobs=threads)
     # The list of lost ranges grows as blocks fail to decode, so it is read after the writing.
     losses = _take_losses(recording) if request.part.salvage else {}
     share = _Share(partial(advance, job))
     watched = (replace(c, samples=_Watched(c.samples, share)) for c in recording.channels)
-    notes = formats.write(
+    recording, protected = (
         replace(recording, channels=tuple(watched)),
-        job.target,
-        force=request.force,
-        protected=[job.source, *request.protected],
+        [job.source, *request.protected],
     )
+    report, notes = job.report("done"), []
+    if request.root is None:
+        notes = formats.write(recording, job.target, force=request.force, protected=protected)
+    elif reason := info.original_report(archive)["cannot_rebuild"]:
+        raise InputError(f"the original files cannot be rebuilt: {reason}; choose another --format")
+    else:
+        new = original.restore(recording, job.target.parent, request.root, request.force, protected)
+        report |= {"output": str(next(iter(new))), "files": list(map(str, new))}
+        report["status"] = "done" if any(new.values()) else "skipped"
     content = {
         "channels": len(recording.channels),
         "duration": selection.duration(recording.channels),
         "notes": [*_loss_notes(losses), *map(as_flags, notes)],
     }
-    return job.report("done") | content | losses
+    return report | content | losses
 
 
 def _take_losses(recording: Recording) -> Report:
@@ -165,4 +200,7 @@ def _show(report: Report) -> None:
     content = (
         f"{console.counted(report['channels'], 'channel')}, {console.clock(report['duration'])}"
     )
+    if "files" in report:
+        content = f"{console.counted(len(report['files']), 'file')} with the original SHA-256"
+        content += ", there already" * (report["status"] == "skipped")
     console.say(f"{report['input']} -> {report['output']}: {content}")

@@ -5,32 +5,33 @@ from collections.abc import Generator, Sequence
 from pathlib import Path
 
 from jaxspline import formats
-from jaxspline.cli import console, plan
+from jaxspline.cli import archives, console, plan
 from jaxspline.cli.console import Report
 from jaxspline.cli.flags import as_flags
 from jaxspline.codec import selection
+from jaxspline.codec.collection.members import opened
 from jaxspline.codec.container.reader import Archive
 from jaxspline.codec.notes import notes, rules
 from jaxspline.codec.target import MEASURES, Amount, is_voltage
 from jaxspline.formats.caveats import caveats
+from jaxspline.formats.description import original
 from jaxspline.formats.metadata import listing
 from jaxspline.recording import Channel, Recording
 
 
 def run(inputs: Sequence[Path], as_json: bool) -> None:
-    if len(inputs) == 1 and not inputs[0].is_dir():
-        (console.say_json if as_json else _show)(describe(inputs[0]))
+    found = archives.Finder(todo := plan.Plan()).find(inputs)
+    if [each.path for each in found] == list(inputs[:1]) and len(inputs) == 1:
+        (console.say_json if as_json else _show)(describe(found[0]))
         return
-    todo = plan.Plan()
-    found = plan.find_archives(todo, inputs)
 
     def reports() -> Generator[Report, None, None]:
         yield from todo.failures
-        for path, _, _ in found:
+        for each in found:
             try:
-                yield describe(path)
+                yield describe(each)
             except Exception as error:  # one file must not end the run
-                yield console.failure(path, error)
+                yield console.failure(each.path, error)
 
     seen = console.announce(reports(), _show_line, as_json)
     console.conclude(seen, todo.left_out, as_json)
@@ -91,21 +92,40 @@ def rules_line(channels: Sequence[Report]) -> str:
     return "; ".join(f"{rule}: {listing(names, 16)}" for rule, names in named.items())
 
 
+def original_report(archive: Archive, obstacle: str = "") -> Report:
+    """The files that the archive rebuilds byte for byte, or else why it rebuilds none."""
+    if names := original.names(archive.header.metadata):
+        return {"rebuilds": names, "cannot_rebuild": None}
+    if not archive.header.target.lossless:
+        obstacle = "the archive is lossy"
+    return {
+        "rebuilds": [],
+        "cannot_rebuild": obstacle or original.obstacle(archive.header.metadata),
+    }
+
+
+def original_line(report: Report) -> str:
+    if report["rebuilds"]:
+        return f"rebuilds {listing(report['rebuilds'], 3)} byte for byte"
+    return f"the original files cannot be rebuilt: {report['cannot_rebuild']}"
+
+
 def warnings(archive: Archive) -> list[str]:
     return [as_flags(str(note)) for note in notes(archive)]
 
 
-def describe(path: Path) -> Report:
+def describe(found: plan.Found) -> Report:
     """All that an archive says of itself, once every checksum has matched."""
-    archive = Archive(path)
+    archive = Archive(opened(found.archive))
     archive.verify()
     _, channels, n_annotations, metadata = archive.header
     present, errors = archive.present(), archive.errors
     return {
-        "input": str(path),
+        "input": str(found.path),
         "status": "done",
         "version": archive.version,
         **target_report(archive),
+        **original_report(archive),
         **size_report(channels, present, archive.size),
         "duration": selection.duration(channels),
         "blocks": archive.n_blocks,
@@ -130,7 +150,8 @@ def _channel(channel: Channel, present: int) -> Report:
 def _show_line(report: Report) -> None:
     content = f"{console.counted(len(report['channels']), 'channel')}, "
     content += f"{console.clock(report['duration'])}, {report['guarantee']}"
-    console.say(f"{report['input']}: {content}; {size_line(report)}")
+    rebuilding = f"; {original_line(report)}" * (report["guarantee"] == "lossless")
+    console.say(f"{report['input']}: {content}; {size_line(report)}{rebuilding}")
 
 
 def _show(report: Report) -> None:
@@ -140,6 +161,7 @@ def _show(report: Report) -> None:
         ("File", f"{report['input']} (format {report['version']}, {blocks}, checksums match)"),
         ("Size", size_line(report)),
         ("Target", report["guarantee"]),
+        ("Original", original_line(report)),
         ("Duration", console.clock(report["duration"])),
         ("Start", metadata.get("start")),
         (

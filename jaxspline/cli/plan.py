@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from jaxspline import formats
 from jaxspline.cli.console import Report, failure
+from jaxspline.codec.collection.members import Member
 from jaxspline.errors import InputError
 from jaxspline.formats import files, listing
 
@@ -23,6 +24,8 @@ class Job(NamedTuple):
         resumable: Whether the target's name was made up here, and so may be an earlier run's.
         size: The input's bytes, as a measure of the work.
         record: The name of the recording, in a source that holds several.
+        archive: The archive to read, or the member of a collection that may be the result.
+        sha256: What its collection lists for that archive.
     """
 
     source: Path
@@ -30,6 +33,8 @@ class Job(NamedTuple):
     resumable: bool
     size: float = 1
     record: str = ""
+    archive: Path | Member | None = None
+    sha256: str | None = None
 
     def failed(self, error: Exception) -> Report:
         return failure(self.source, error, self.record)
@@ -45,12 +50,25 @@ class Found(NamedTuple):
     path: Path
     below: Path
     files: Sequence[Path]
+    member: Member | None = None  # if it is an archive in a collection
+
+    @property
+    def archive(self) -> Path | Member:
+        return self.member or self.path
+
+    @property
+    def size(self) -> int:
+        with suppress(OSError):
+            sizes = [self.member.size] if self.member else (f.stat().st_size for f in self.files)
+            return max(1, sum(sizes))
+        return 1
 
 
 class Plan:
     """The jobs of a run, the inputs that failed before they had one, and what has no job."""
 
     def __init__(self) -> None:
+        self.inputs: list[Path] = []  # every file of every recording
         self.jobs: list[Job] = []
         self.failures: list[Report] = []
         self.left_out: dict[Path, str] = {}
@@ -105,7 +123,9 @@ class Plan:
         if output == "-":
             raise InputError("nothing is written to standard output; pass -o a file or a folder")
         if names_a_file(output) and len(found) <= 1 and not any(map(os.path.isdir, inputs)):
-            self.jobs += [Job(each.path, folder, False, _size(each.files)) for each in found]
+            self.jobs += [
+                Job(each.path, folder, False, each.size, archive=each.member) for each in found
+            ]
             return
         if folder.is_file() or (names_a_file(output) and folder.suffix.lower() in _FILE_SUFFIXES):
             raise InputError(
@@ -114,13 +134,18 @@ class Plan:
         keys = [f"{each.below}/{stem(each.path)}".casefold() for each in found]
         names = {(key, each.path.name) for key, each in zip(keys, found, strict=True)}
         namesakes = Counter(key for key, _ in names)
-        for key, (path, below, parts) in zip(keys, found, strict=True):
-            name = path.name if namesakes[key] > 1 else stem(path)
-            self.add(Job(path, folder / below / f"{name}{suffix}", True, _size(parts)))
+        for key, each in zip(keys, found, strict=True):
+            name = each.path.name if namesakes[key] > 1 else stem(each.path)
+            target = folder / each.below / f"{name}{suffix}"
+            self.add(Job(each.path, target, True, each.size, archive=each.member))
 
 
-def recordings(inputs: Sequence[Path], output: str) -> Plan:
-    """The plan of `compress`. A record that is named by several of its files is done once."""
+def recordings(inputs: Sequence[Path], output: str, collections: Sequence[Path] = ()) -> Plan:
+    """The plan of `compress`. A record that is named by several of its files is done once.
+
+    Args:
+        collections: The run's own, which are no recordings even if they lie among them.
+    """
     if names_a_file(output) and Path(output).suffix.lower() in formats.OUTPUT_SUFFIXES:
         raise InputError(
             f"-o {output} would pass for a recording; end an archive's name in {SUFFIX}"
@@ -130,37 +155,13 @@ def recordings(inputs: Sequence[Path], output: str) -> Plan:
         for each in plan.expand(inputs, files.survey, "recordings"):
             parts = each.files or formats.source_files(each.path) or [each.path]
             distinct.setdefault(_absolute(parts[0]), Found(parts[0], each.below, parts))
-    found = list(distinct.values())
+    own = set(map(_absolute, collections)) - set(map(_absolute, inputs))
+    found = [each for name, each in distinct.items() if name not in own]
+    plan.inputs = [file for each in found for file in each.files]
     plan.assign(found, inputs, output, SUFFIX, files.bare_name)
     _protect(plan.jobs, found)
     _forget_what_is_used(plan, inputs, found, Path(output))
     return plan
-
-
-def archives(inputs: Sequence[Path], output: str, suffix: str) -> Plan:
-    """The plan of `decompress`."""
-
-    def stem(path: Path) -> str:
-        # A WFDB record's name cannot hold a dot.
-        return path.stem.replace(".", "_") if suffix == ".hea" else path.stem
-
-    plan = Plan()
-    plan.assign(find_archives(plan, inputs), inputs, output, suffix, stem)
-    return plan
-
-
-def find_archives(plan: Plan, inputs: Sequence[Path]) -> list[Found]:
-    """The archives among and inside `inputs`. The plan gets the folders that were not searched."""
-
-    def survey(folder: Path) -> files.Contents:
-        passed: dict[Path, str] = {}
-        unlisted: dict[Path, str] = {}
-        paths = sorted(p for p in files.walk(folder, passed, unlisted) if p.suffix == SUFFIX)
-        folders = {path: why for path, why in passed.items() if os.path.isdir(path)}  # noqa: PTH112
-        return files.Contents({path: [path] for path in paths}, folders, unlisted)
-
-    found = (Found(p, below, (p,)) for p, below, _ in plan.expand(inputs, survey, ".jspl files"))
-    return list(dict.fromkeys(found))
 
 
 def names_a_file(output: str) -> bool:
@@ -207,9 +208,3 @@ def _identity(path: Path) -> tuple[int, int] | None:
         status = path.stat()
         return status.st_dev, status.st_ino
     return None
-
-
-def _size(paths: Iterable[Path]) -> int:
-    with suppress(OSError):
-        return max(1, sum(path.stat().st_size for path in paths))
-    return 1

@@ -4,8 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from jaxspline.codec import compression, decompress, metrics, notes
+from jaxspline.codec import compression, metrics, notes
+from jaxspline.codec.collection.members import Member, opened
 from jaxspline.codec.container.reader import Archive
+from jaxspline.codec.decompression import restore
 from jaxspline.codec.target import Target
 from jaxspline.codec.waveform import is_waveform
 from jaxspline.errors import ArchiveError, InputError
@@ -16,16 +18,22 @@ _REDO = "pass --force to write it anew"
 _KEEP = "choose another -o, unless you are sure that it is no longer needed"
 
 
-def finished(path: Path, recording: Recording, target: Target) -> Archive:
+def finished(
+    path: Path | Member, recording: Recording, target: Target, plain: Recording | None = None
+) -> Archive:
     """The archive at `path`, if it is intact and of just this recording and target.
 
     The content decides, all of it. A file's dates say nothing, since copying can keep them.
     Overwriting is advised only where the archive is known to hold the same signals.
+
+    Args:
+        plain: The recording without its original files. An archive of that is finished too.
     """
     try:
-        archive = Archive(path)
+        archive = Archive(opened(path))
         archive.verify()
-        reason = _difference(archive, path, recording, target)
+        rebuilds = "sha256" in archive.header.metadata
+        reason = _difference(archive, recording if rebuilds else plain or recording, target)
     except ArchiveError:
         reason = f"is no intact archive; see what `salvage` restores of it, or {_KEEP}"
     if reason:
@@ -33,15 +41,13 @@ def finished(path: Path, recording: Recording, target: Target) -> Archive:
     return archive
 
 
-def _difference(archive: Archive, path: Path, recording: Recording, target: Target) -> str:
+def _difference(archive: Archive, recording: Recording, target: Target) -> str:
     own = archive.header.target
     if compression.made_from(archive, recording, target):
         return _lossy_in_a_list(archive, recording)
-    if archive.version == 1 and own.lossless and target.lossless and _restores(path, recording):
+    if archive.version == 1 and own.lossless and target.lossless and _restores(archive, recording):
         return ""
-    if not (
-        compression.made_from(archive, recording, own) or _stands_for(archive, path, recording)
-    ):
+    if not (compression.made_from(archive, recording, own) or _stands_for(archive, recording)):
         return f"was made from another recording, other channels, or before a change; {_KEEP}"
     if archive.version == 1 and not own.lossless:
         doubt = "which cannot show that its input is unchanged"
@@ -58,9 +64,9 @@ def _lossy_in_a_list(archive: Archive, recording: Recording) -> str:
     return ""
 
 
-def _stands_for(archive: Archive, path: Path, recording: Recording) -> bool:
+def _stands_for(archive: Archive, recording: Recording) -> bool:
     """Whether each of the archive's channels is one of the recording's, under the rule it got."""
-    restored, target = decompress(path, lazy=True, jobs=1), archive.header.target
+    restored, target = restore(archive, lazy=True, jobs=1), archive.header.target
     try:
         errors = metrics.recording_errors(metrics.paired(recording, restored), target)
     except InputError:
@@ -71,9 +77,9 @@ def _stands_for(archive: Archive, path: Path, recording: Recording) -> bool:
     )
 
 
-def _restores(path: Path, recording: Recording) -> bool:
+def _restores(archive: Archive, recording: Recording) -> bool:
     """Whether decoding gives the recording. Format 1 has no fingerprint of all its content."""
-    restored = decompress(path, lazy=True, jobs=1)
+    restored = restore(archive, lazy=True, jobs=1)
     if _description(restored) != _description(recording):
         return False
     pairs = list(zip(recording.channels, restored.channels, strict=True))

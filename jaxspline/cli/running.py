@@ -3,8 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from jaxspline import resources, temporary
-from jaxspline.cli.plan import Job
+from jaxspline.cli.console import Report
+from jaxspline.cli.plan import Job, Plan
 from jaxspline.cli.tasks import Advance, Outcome, Serve, divide
+from jaxspline.errors import InputError
 
 
 def locally(
@@ -36,6 +38,35 @@ def locally(
             yield from serve(tasks, advance)
     finally:
         temporary.sweep()  # what a worker left that died
+
+
+def rounds(
+    todo: Plan,
+    place: Callable[[Job], Job],
+    outcomes: Callable[[list[Job], "Bar"], Iterator[Outcome]],
+    take: Callable[[Job, Report], Report],
+    bar: "Bar",
+) -> Iterator[Report]:
+    """The reports on a plan's recordings. Each job goes through `place`, and its report `take`.
+
+    Only a worker opens an input. One that holds many recordings comes back as their names, which
+    make the next round.
+    """
+    while todo.jobs or todo.failures:
+        (planned, failures), jobs = todo.take(), []
+        for job in planned:
+            try:
+                jobs.append(place(job))
+            except InputError as error:
+                failures.append(job.failed(error))
+        yield from failures
+        for job, report in outcomes(jobs, bar) if jobs else ():
+            todo.left_out |= report.pop("left_out", {})
+            if report["status"] == "several":
+                todo.add_records(job, report["records"])
+            else:
+                bar.finish(job)
+                yield take(job, report)
 
 
 class Bar:

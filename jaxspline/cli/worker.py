@@ -4,20 +4,22 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxspline import formats
 from jaxspline.cli import console, info, process, resume
 from jaxspline.cli.console import Report
 from jaxspline.cli.flags import as_flags
 from jaxspline.cli.plan import Job
+from jaxspline.cli.sources import Sources
 from jaxspline.cli.tasks import Advance, Outcome, Task, write_each
-from jaxspline.codec import compression, selection
+from jaxspline.codec import compression, decompression, selection
+from jaxspline.codec.container.ranges import Data
 from jaxspline.codec.container.reader import Archive
 from jaxspline.codec.target import Target
 from jaxspline.errors import InputError
-from jaxspline.formats import files, listing
-from jaxspline.formats.entry import Entry
+from jaxspline.formats import files, listing, originals
+from jaxspline.formats.description import original
 from jaxspline.recording import Recording
 
 # Recordings up to SHORT_SAMPLES wait for each other, until BATCH_SAMPLES are coded together.
@@ -41,23 +43,29 @@ class Request(NamedTuple):
 class _Loaded(NamedTuple):
     """A recording as it is to be stored, and what the user is to hear of it."""
 
-    recording: Recording
+    plain: Recording
     notes: list[str]
     left_out: dict[Path, str]
+    original: dict[str, Any]  # the metadata that rebuilds its files
+    obstacle: str  # why there is none
+
+    @property
+    def recording(self) -> Recording:
+        return replace(self.plain, metadata=self.plain.metadata | self.original)
 
     @property
     def samples(self) -> int:
-        return sum(len(channel.samples) for channel in self.recording.channels)
+        return sum(len(channel.samples) for channel in self.plain.channels)
 
 
 def read(
     path: Path, reading: formats.ReadOptions, channels: selection.ChannelChoice = None
 ) -> tuple[Recording, list[str]]:
     """The chosen channels of a recording, and the reader's notes, which are not stored."""
-    return _choose(formats.read(path, reading), channels)
+    return choose(formats.read(path, reading), channels)
 
 
-def _choose(recording: Recording, channels: selection.ChannelChoice) -> tuple[Recording, list[str]]:
+def choose(recording: Recording, channels: selection.ChannelChoice) -> tuple[Recording, list[str]]:
     metadata = dict(recording.metadata)
     notes = [as_flags(note) for note in metadata.pop("notes", [])]
     indices = selection.channel_indices(recording.channels, channels)
@@ -78,7 +86,9 @@ def serve(request: Request, tasks: Iterable[Task], advance: Advance) -> Iterator
 class _Compressor:
     def __init__(self, request: Request, advance: Advance) -> None:
         self.request, self.advance = request, advance
-        self._opened: tuple[Path | None, dict[str, Entry]] = None, {}
+        partial = "--channels" if request.channels else "" if request.metadata else "--no-metadata"
+        self._obstacle = partial and f"{partial} is set"
+        self._sources = Sources(request.reading, original=request.target.lossless and not partial)
 
     def run(self, task: Task) -> Iterator[Outcome]:
         batch: dict[Job, _Loaded] = {}
@@ -102,42 +112,22 @@ class _Compressor:
         request, resuming = self.request, self._resuming(job)
         if not job.resumable and os.path.lexists(job.target):
             formats.check_output(job.target, force=request.force)
-        found = (
-            self._record(job, task)
-            if job.record
-            else list(formats.entries(job.source, request.reading))
-        )
-        left_out = {job.source / entry.name: entry.skipped for entry in found if entry.skipped}
-        entries = [entry for entry in found if not entry.skipped]
-        if len(entries) > 1 and job.resumable:
-            return {"status": "several", "records": [e.name for e in entries], "left_out": left_out}
-        if len(entries) != 1:
-            raise InputError(_why_not_one(job, entries))
-        recording, notes = _choose(entries[0].read(), request.channels)
+        if isinstance(found := self._sources.find(job, task), dict):
+            return found
+        (recording, notes), left_out = choose(found[0].read(), request.channels), found[1]
+        rebuilding, obstacle = originals.detach(recording)
         left_out |= self._unused_files(job, notes)
         if not request.metadata:
             if request.annotations and (count := len(recording.annotations)):
                 notes.append(f"--no-metadata left out {console.counted(count, 'annotation')}")
             recording = formats.without_metadata(recording, notes)
         if not request.annotations:
+            if recording.annotations or "annotators" in recording.metadata:
+                rebuilding, obstacle = {}, "--no-annotations is set"
             recording = replace(recording, annotations=())
             recording.metadata.pop("annotators", None)
-        loaded = _Loaded(recording, notes, left_out)
+        loaded = _Loaded(recording, notes, left_out, rebuilding, self._obstacle or obstacle)
         return self._skip(job, loaded) if resuming else loaded
-
-    def _record(self, job: Job, task: Task) -> list[Entry]:
-        """The job's entry in a source of many recordings.
-
-        Opening a source can take a pass over all of it. The first task opens only its own
-        recordings, as it may be the last, and a second opens them all for the tasks that follow.
-        """
-        source, entries = self._opened
-        if source != job.source or job.record not in entries:
-            own = [each.record for each in task.jobs if each.source == job.source]
-            only = own if source != job.source else None
-            found = formats.entries(job.source, self.request.reading, only=only)
-            self._opened = job.source, (entries := {entry.name: entry for entry in found})
-        return [entries[job.record]] if job.record in entries else []
 
     def _unused_files(self, job: Job, notes: Sequence[str]) -> dict[Path, str]:
         """The files that were planned as part of the recording, and are not."""
@@ -152,11 +142,14 @@ class _Compressor:
         }
 
     def _resuming(self, job: Job) -> bool:
-        return job.resumable and not self.request.force and job.target.is_file()
+        return (
+            job.resumable and not self.request.force and (bool(job.archive) or job.target.is_file())
+        )
 
     def _skip(self, job: Job, loaded: _Loaded) -> Report:
         """The report on a job whose target exists, if that is just what the job would write."""
-        archive = resume.finished(job.target, loaded.recording, self.request.target)
+        stored = job.archive if job.archive and not job.target.is_file() else job.target
+        archive = resume.finished(stored, loaded.recording, self.request.target, loaded.plain)
         return _report(job, "skipped", loaded, archive)
 
     def _code_together(self, batch: dict[Job, _Loaded], threads: int) -> Iterator[Outcome]:
@@ -188,6 +181,7 @@ class _Compressor:
                 else:
                     target = self.request.target
                     file.writelines(compression.stream(loaded.recording, target, advance, threads))
+                _prove(loaded.recording, coded.get(job, file), threads)
             return job.report("done")
 
         for job, report in write_each(list(batch), write):
@@ -201,14 +195,10 @@ class _Compressor:
             yield job, report
 
 
-def _why_not_one(job: Job, entries: Sequence[Entry]) -> str:
-    if not entries:
-        return f"{job.source} holds no {'such ' * bool(job.record)}recording"
-    names = ", ".join(entry.name for entry in entries[:3]) + ", ..." * (len(entries) > 3)
-    return (
-        f"{job.source} holds {len(entries):,} recordings ({names}); "
-        "pass -o a folder for all of them, or choose one with --record"
-    )
+def _prove(recording: Recording, archive: Data, threads: int) -> None:
+    """Rebuild the original files from the very bytes that are about to get their name."""
+    if original.names(recording.metadata):
+        original.prove(decompression.restore(Archive(archive), lazy=True, jobs=threads))
 
 
 def _mentioning(error: Exception, outcomes: list[Outcome]) -> list[Outcome]:
@@ -222,6 +212,7 @@ def _mentioning(error: Exception, outcomes: list[Outcome]) -> list[Outcome]:
 
 def _report(job: Job, status: str, loaded: _Loaded, archive: Archive) -> Report:
     rules = info.target_report(archive) | {"channels": info.rules_report(archive)}
+    rules |= info.original_report(archive, loaded.obstacle)
     warnings = info.warnings(archive)
     remarks = {"notes": loaded.notes, "warnings": warnings, "left_out": loaded.left_out}
     return job.report(status) | info.archive_size(archive) | rules | remarks

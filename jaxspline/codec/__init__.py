@@ -1,5 +1,6 @@
 """Compression of recordings into `.jspl` archives. Only compressing imports JAX."""
 
+from jaxspline.codec.access import open_archive, open_collection
 from jaxspline.codec.compression import compress, compress_many
 from jaxspline.codec.decompression import decompress, decompress_many
 from jaxspline.codec.notes import SignalLossWarning, UnitWarning
@@ -13,5 +14,7 @@ __all__ = [
     "compress_many",
     "decompress",
     "decompress_many",
+    "open_archive",
+    "open_collection",
     "read_beats",
 ]

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from io import IOBase
 from os import PathLike
 
 from jaxspline.codec import selection
+from jaxspline.codec.collection.index import Index, is_zip
+from jaxspline.codec.container.ranges import Data, Ranges
 from jaxspline.codec.container.reader import Archive
-from jaxspline.codec.container.source import Data
+from jaxspline.codec.container.source import Source
 from jaxspline.codec.sample_reader import SampleReader, View
 from jaxspline.codec.threads import map_threads, thread_count
 from jaxspline.errors import InputError
@@ -18,7 +21,7 @@ EAGER_VALUES = 2**28
 
 
 def decompress(
-    data: Data,
+    data: Data | Ranges,
     *,
     start: float | None = None,
     end: float | None = None,
@@ -30,7 +33,7 @@ def decompress(
     """Restore a recording, or a part of it, from a `.jspl` file.
 
     Args:
-        data: The file's bytes or path.
+        data: The file's bytes or path, or any seekable binary file.
         start: Seconds from which to restore. Annotation times then count from the first restored
             sample, whose time is `metadata["offset"]`.
         end: Seconds up to which to restore.
@@ -47,23 +50,32 @@ def decompress(
     Raises:
         ArchiveError: The file is truncated, altered, foreign or of a newer version.
     """
-    archive = Archive(data, salvage)
+    return restore(one_archive(data, salvage), start, end, channels, lazy, jobs)
+
+
+def restore(
+    archive: Archive,
+    start: float | None = None,
+    end: float | None = None,
+    channels: selection.ChannelChoice = None,
+    lazy: bool = False,
+    jobs: int | None = None,
+) -> Recording:
+    """As `decompress`, for an archive that is open."""
     described = archive.header.channels
     indices = selection.channel_indices(described, channels)
     start, end = selection.time_range([described[index] for index in indices], start, end)
     ranges = {index: selection.sample_range(described[index], start, end) for index in indices}
     reader = SampleReader(archive, ranges, thread_count(jobs))
-    if not lazy and (size := sum(stop - first for first, stop in ranges.values())) > EAGER_VALUES:
-        raise InputError(
-            f"{size:,} samples are more than the {EAGER_VALUES:,} restored at once; "
-            "pass start and end, or lazy=True"
-        )
+    if not lazy:
+        size = sum(stop - first for first, stop in ranges.values())
+        refuse_too_many(size, "pass start and end, or lazy=True")
     annotations, lost_annotations = archive.annotations(start or -math.inf, end, start)
     metadata = dict(archive.header.metadata)
     if start:
         earlier = metadata.get("offset")
         metadata["offset"] = start + (earlier if isinstance(earlier, float) else 0.0)
-    if salvage:
+    if archive.salvage:
         metadata |= {"lost": reader.lost, "lost_annotations": lost_annotations}
         if archive.source.mended:
             metadata["mended"] = len(archive.source.mended)
@@ -73,6 +85,25 @@ def decompress(
     samples = [View(reader, i, *ranges[i]) for i in indices] if lazy else reader.read_all()
     restored = (replace(described[i], samples=s) for i, s in zip(indices, samples, strict=True))
     return Recording(tuple(restored), annotations, metadata)
+
+
+def one_archive(data: Data | Ranges, salvage: bool = False) -> Archive:
+    """The archive in a file, which may also be a collection of just that one."""
+    if is_zip(file := Source(data).file):
+        if len((index := Index(file)).names) != 1:
+            raise InputError(
+                f"{file.name} is a collection of {len(index.names):,} archives; "
+                "open it with open_collection"
+            )
+        file = index.member(0).open(salvage)
+    return Archive(file, salvage)
+
+
+def refuse_too_many(size: int, advice: str) -> None:
+    if size > EAGER_VALUES:
+        raise InputError(
+            f"{size:,} samples are more than the {EAGER_VALUES:,} restored at once; {advice}"
+        )
 
 
 def decompress_many(
@@ -91,7 +122,7 @@ def decompress_many(
     position.
     """
     if not isinstance(archives, Iterable) or isinstance(
-        archives, bytes | bytearray | memoryview | str | PathLike
+        archives, bytes | bytearray | memoryview | str | PathLike | IOBase
     ):
         raise InputError("expected several archives; for one, call decompress")
     given, threads = list(archives), thread_count(jobs)

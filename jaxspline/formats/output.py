@@ -11,7 +11,8 @@ import time
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from pathlib import Path
+from itertools import takewhile
+from pathlib import Path, PureWindowsPath
 from typing import Any, BinaryIO
 
 from jaxspline.errors import InputError
@@ -43,6 +44,16 @@ def check_output(
         raise InputError(f"{path} exists; pass `force=True` to overwrite it")
 
 
+def stays_inside(path: Path, root: Path) -> bool:
+    """Whether a file written at `path` lies below `root`, wherever links on the way lead."""
+    if sys.platform == "win32" and (PureWindowsPath(path).is_reserved() or ":" in path.name):
+        return False  # a device, or a stream of another file
+    try:
+        return path.parent.resolve().is_relative_to(root.resolve()) and path.name != ".."
+    except (OSError, ValueError, RuntimeError):
+        return False
+
+
 @contextmanager
 def atomic_file(
     path: PathLike, *, force: bool = False, protected: Iterable[PathLike] = ()
@@ -56,7 +67,7 @@ def atomic_file(
 def atomic_files(
     paths: Sequence[Path], *, force: bool = False, protected: Iterable[PathLike] = ()
 ) -> Iterator[Sequence[BinaryIO]]:
-    """Files of one folder that get their names together. By the last, a reader finds the rest.
+    """Files of one recording that get their names together. By the last, a reader finds the rest.
 
     Each is opened when it is first indexed. A writer of very many closes each when it is done.
     """
@@ -146,14 +157,17 @@ class _Output:
     def __init__(self, paths: Sequence[Path], force: bool) -> None:
         self.paths, self.force, self.folder = paths, force, paths[-1].parent
         self.drafts: list[_Draft] = []
-        self._changed_folders = [self.folder]
+        self._changed_folders: dict[Path, None] = {}
         self._replaced: Path | None = None
 
     def open(self) -> None:
-        while not os.path.lexists(self._changed_folders[-1]):
-            self._changed_folders.append(self._changed_folders[-1].parent)
-        if len(self._changed_folders) > 1:
-            self.folder.mkdir(parents=True, exist_ok=True)
+        for folder in dict.fromkeys(path.parent for path in self.paths):
+            made = list(
+                takewhile(lambda each: not os.path.lexists(each), (folder, *folder.parents))
+            )
+            self._changed_folders |= dict.fromkeys([folder, *(each.parent for each in made)])
+            if made:
+                folder.mkdir(parents=True, exist_ok=True)
         for path in self.paths:
             self.drafts.append(_Draft(path, unnamed=len(self.paths) <= UNNAMED_DRAFTS))
 
@@ -162,7 +176,7 @@ class _Output:
             draft.sync()
 
     def name_drafts(self) -> None:
-        with _locked(self.folder):
+        with locked(self.folder):
             for path in self.paths:
                 check_output(path, force=self.force)  # another run may have written it meanwhile
             if len(self.drafts) == 1:
@@ -364,13 +378,18 @@ def _sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """Keep other runs from naming files in a folder, where its file system has locks."""
+def locked(folder: Path, seconds: float | None = None) -> Iterator[bool]:
+    """Keep other runs out of a folder, where its file system has locks.
+
+    It gives False if another process still holds the folder after so many seconds.
+    """
     with _opened(folder) as descriptor:
-        deadline = time.monotonic() + LOCK_SECONDS
-        while descriptor is not None and _is_busy(descriptor) and time.monotonic() < deadline:
+        deadline = time.monotonic() + (seconds or LOCK_SECONDS)
+        while (busy := descriptor is not None and _is_busy(descriptor)) and (
+            time.monotonic() < deadline
+        ):
             time.sleep(0.001)
-        yield
+        yield not busy
 
 
 def _is_busy(descriptor: int) -> bool:

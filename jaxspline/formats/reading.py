@@ -1,6 +1,6 @@
 """Choosing the reader for a file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from functools import partial
@@ -21,6 +21,9 @@ from jaxspline.recording import Recording
 
 if TYPE_CHECKING:
     from jaxspline.formats.packed.scratch import Allowance
+
+# It gets a recording, its main file, that file's format, and its name if the file holds several.
+Finish = Callable[[Recording, Path, str, str], Recording]
 
 _TABLE = ("fs", "columns", "transpose")
 _ARRAYS = (*_TABLE, "axes", "variable")
@@ -92,11 +95,18 @@ def entries(
 
     Unlike `read_many`, it lets a caller go on after a recording that cannot be read.
     """
-    options = _with_choices(options or ReadOptions(), choices)
+    yield from finished_entries(path, _with_choices(options or ReadOptions(), choices), only)
+
+
+def finished_entries(
+    path: PathLike, options: ReadOptions, only: Iterable[str] | None, finish: Finish | None = None
+) -> Iterator[Entry]:
+    """As `entries`. Each recording goes through `finish` while its files are there, unpacked."""
     if only is None and options.record is not None:
         only = [options.record]
     with _reading(path):
-        yield from _entries(options, locate(path), None if only is None else frozenset(only), None)
+        names = None if only is None else frozenset(only)
+        yield from _entries(options, finish, locate(path), names, None)
 
 
 def _with_choices(options: ReadOptions, choices: dict[str, Any]) -> ReadOptions:
@@ -124,13 +134,19 @@ def _with_choices(options: ReadOptions, choices: dict[str, Any]) -> ReadOptions:
 
 
 def _entries(
-    options: ReadOptions, path: Path, names: frozenset[str] | None, allowance: "Allowance | None"
+    options: ReadOptions,
+    finish: Finish | None,
+    path: Path,
+    names: frozenset[str] | None,
+    allowance: "Allowance | None",
 ) -> Iterator[Entry]:
     kind = format_of(path, options.encoding)
     if kind in _UNPACKERS:
-        found = _function(_UNPACKERS[kind])(path, names, allowance, partial(_entries, options))
+        found = _function(_UNPACKERS[kind])(
+            path, names, allowance, partial(_entries, options, finish)
+        )
     else:
-        found = _open(path, kind, options)
+        found = _open(path, kind, options, finish)
     absent, any_found = set(names or ()), False
     for entry in found:
         if names is None or (entry.name in names and not entry.skipped) or not entry.name:
@@ -150,7 +166,7 @@ def _function(name: str) -> Any:
     return getattr(import_module(f"jaxspline.formats.{module}"), function)
 
 
-def _open(path: Path, kind: str, options: ReadOptions) -> Iterator[Entry]:
+def _open(path: Path, kind: str, options: ReadOptions, finish: Finish | None) -> Iterator[Entry]:
     name, heeded = _READERS[kind]
     arguments = [options.encoding] if kind == "WFDB" else [options] if heeded else []
     if kind == "Parquet" and find_spec("pyarrow") is None:
@@ -160,6 +176,8 @@ def _open(path: Path, kind: str, options: ReadOptions) -> Iterator[Entry]:
     def read_entry(entry: Entry) -> Recording:
         with _reading(path):
             recording = entry.read()
+            if finish:
+                recording = finish(recording, path, kind, entry.name)
         notes = [*recording.metadata.get("notes", ()), *_ignored(recording, kind, options)]
         if options.unit:
             channels = (replace(c, unit=c.unit or options.unit) for c in recording.channels)

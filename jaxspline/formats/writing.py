@@ -53,7 +53,7 @@ def write(
         if not (1e-200 < abs(channel.gain) < 1e200 and math.isfinite(channel.baseline)):
             raise InputError(f"channel {channel.name!r} has no usable gain and baseline")
     notes = caveats(recording, path.suffix.lower())
-    if "description" in recording.metadata and not recording.metadata.get("dicom"):
+    if "description" in recording.metadata and "fields" in recording.metadata:
         notes.append("of the source's description, only the usual fields were written")
     if writer is not _write_dicom:
         recording = _for_other_formats(recording, notes)

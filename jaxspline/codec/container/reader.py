@@ -25,8 +25,9 @@ from jaxspline.codec.container import (
 from jaxspline.codec.container.annotations import Extent
 from jaxspline.codec.container.frames import Frame, Framing
 from jaxspline.codec.container.layout import Entry, Layout
+from jaxspline.codec.container.ranges import Data, Ranges
 from jaxspline.codec.container.scanner import Scanner, archive_starts
-from jaxspline.codec.container.source import Data, Source
+from jaxspline.codec.container.source import Source
 from jaxspline.errors import ArchiveError
 from jaxspline.recording import Annotation
 
@@ -45,7 +46,7 @@ class Archive:
         unread: With salvage, the file's other archives, and any other bytes after this one's end.
     """
 
-    def __init__(self, data: Data, salvage: bool = False) -> None:
+    def __init__(self, data: Data | Ranges, salvage: bool = False) -> None:
         self.source, self.salvage = Source(data), salvage
         self.unread: list[dict[str, Any]] = []
         self._framing, opening, found = self._first_of_joined() if salvage else self._read_header()

@@ -1,54 +1,36 @@
-"""An archive's bytes, in memory or in a file."""
+"""An archive's bytes, as salvage may have narrowed and mended them."""
 
-import os
-from pathlib import Path
+from jaxspline.codec.container.ranges import Data, InMemory, Ranges, ranges
 
-from jaxspline.errors import InputError
-
-Data = bytes | bytearray | memoryview | str | os.PathLike[str]
-
-# Reading this much takes about as long as opening the file a few times more.
-SMALL_FILE = 2**18
+# A frame's opening, body and checksum are asked for in turn, and most frames are shorter than this.
+_LEAST_READ = 2**9
 
 
 class Source:
-    """Reads ranges of bytes. A file is open only during a read, so none needs closing.
+    """Reads ranges of bytes.
 
     Attributes:
         mended: Values by offset, which reads return in place of damaged bytes.
         origin: The byte of the file from which offsets count. `size` may end before the file does.
     """
 
-    def __init__(self, data: Data) -> None:
-        self._data: bytes | Path
+    def __init__(self, data: Data | Ranges) -> None:
+        self.file = file = ranges(data)
+        if file.size <= file.small and not isinstance(file, InMemory):
+            self.file = InMemory(file.read(0, file.size), file.name)
+        self.name, self.size = file.name, self.file.size
         self.mended: dict[int, int] = {}
-        self.origin = 0
-        if isinstance(data, bytes | bytearray | memoryview):
-            self._data = bytes(data)
-            self.name, self.size = "the data", len(self._data)
-        elif isinstance(data, str | os.PathLike):
-            self._data, self.name = Path(data).absolute(), str(data)
-            if not os.path.isfile(data):  # noqa: PTH113 - unlike pathlib's, this never raises
-                found = os.path.exists(data)  # noqa: PTH110
-                raise InputError(f"{data} {'is not a file' if found else 'does not exist'}")
-            self.size = self._data.stat().st_size
-            if self.size <= SMALL_FILE:
-                self._data = self.read(0, self.size)
-        else:
-            raise InputError(f"expected an archive's bytes or path, got a {type(data).__name__}")
+        self.origin, self._last = 0, (0, b"")
 
     def read(self, offset: int, size: int) -> bytes:
         """Up to `size` bytes from `offset`."""
         start, size = self.origin + offset, max(min(size, self.size - offset), 0)
-        if isinstance(self._data, bytes):
-            data = self._data[start : start + size]
-        else:
-            try:
-                with self._data.open("rb") as file:
-                    file.seek(start)
-                    data = file.read(size)
-            except OSError as error:
-                raise InputError(f"cannot read {self.name}: {error.strerror}") from error
+        first, data = self._last
+        if not first <= start <= first + len(data) - size:
+            first, data = start, self.file.read(start, max(size, _LEAST_READ))
+            if size <= _LEAST_READ:
+                self._last = first, data
+        data = data[start - first : start - first + size]
         for at, value in self.mended.items():
             if 0 <= (index := at - offset) < len(data):
                 data = data[:index] + bytes([value]) + data[index + 1 :]

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxspline.codec import selection
-from jaxspline.codec.container.reader import Archive
-from jaxspline.codec.container.source import Data
-from jaxspline.codec.decompression import EAGER_VALUES
+from jaxspline.codec.container.ranges import Data
+from jaxspline.codec.decompression import EAGER_VALUES, one_archive
 from jaxspline.errors import ArchiveError, InputError
 
 if TYPE_CHECKING:
@@ -55,7 +54,7 @@ def read_beats(
     """
     from jaxspline.codec.per_beat import payload
 
-    archive = Archive(data)
+    archive = one_archive(data)
     if (n_knots := archive.header.target.knots) is None:
         raise InputError(f"{archive.source.name} holds no spline per beat; compress with knots=K")
     (index,) = selection.channel_indices(archive.header.channels, [channel])

@@ -14,7 +14,7 @@ from jaxspline.formats.dicom.read import to_recording
 from jaxspline.formats.libraries import parsing
 from jaxspline.recording import Recording
 
-_NO_CONTENT = ("description", "notes", "lost", "lost_annotations", "mended", "unread")
+_NO_CONTENT = ("description", "sha256", "notes", "lost", "lost_annotations", "mended", "unread")
 
 
 def unchanged_file(recording: Recording) -> bytes | None:

@@ -189,6 +189,12 @@ def encode(
     return _serialise([0] * len(opening) + ticks, opening + kinds), sorted(problems)
 
 
+def plain_file(annotations: Sequence[Annotation], rate: float) -> bytes:
+    """The annotations with nothing before them. Archives rely on these very bytes."""
+    kinds = [_kind(annotation, _CODES, set()) for annotation in annotations]
+    return _serialise([round(annotation.time * rate) for annotation in annotations], kinds)
+
+
 def _protect_opening(
     ticks: list[int], kinds: list[Kind], defined: dict[int, tuple[str, str]], native: bool
 ) -> None:

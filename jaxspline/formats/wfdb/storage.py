@@ -16,6 +16,7 @@ BITS = {
     508: 8, 516: 16, 524: 24,
 }  # fmt: skip
 FLAC = (508, 516, 524)
+STEPS = 8  # the format that stores each sample's difference from the one before
 WRITTEN = (80, 212, 16, 24, 32)  # narrowest first
 # The smallest whole group of samples, and its bytes.
 _GROUPS = {
@@ -29,6 +30,11 @@ _SHORT = 2**18  # samples of a file that is read whole, whatever part is asked f
 def marker(storage: int) -> int:
     """The value that stands for a missing sample: the least that the format holds."""
     return -(1 << (BITS[storage] - 1))
+
+
+def group(storage: int) -> int:
+    """The fewest samples that fill whole bytes."""
+    return _GROUPS[storage][0]
 
 
 def value_limits(storage: int) -> tuple[int, int]:
