@@ -38,3 +38,9 @@ def data():
     if not folder.is_dir():
         pytest.skip("real records are absent; point JAXSPLINE_DATA at them")
     return folder
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Makes short files take the paths of long ones."""
+    monkeypatch.setattr("jaxspline.formats.samples.CHUNK", 64)

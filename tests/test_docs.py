@@ -92,7 +92,10 @@ def test_docstring_examples_print_what_they_show(module):
 
 @pytest.mark.parametrize("name", js.__all__)
 def test_each_public_name_has_an_entry(name):
-    pages = [*ROOT.glob("docs/reference*.md"), ROOT / "docs" / "python.md"]
+    pages = [
+        *ROOT.glob("docs/reference*.md"),
+        *(ROOT / "docs" / n for n in ("python.md", "collections.md")),
+    ]
     assert any(f"`{name}`" in heading for page in pages for heading in headings(page))
     assert getattr(js, name).__doc__
 

@@ -38,7 +38,8 @@ def collecting(path: Path, force: bool) -> Iterator["Collector"]:
         if not alone:
             raise InputError(f"another run is writing {path}; wait for it to end")
         try:
-            yield Collector(path, folder, force)
+            # Workers lock the folder in which they name a file, so theirs is another one.
+            yield Collector(path, folder / "archives", force)
         finally:
             _remove_empty_folders(folder)
 

@@ -32,7 +32,7 @@ def run(capsys):
 
     def call(line, *more, status=0):
         arguments = [*line.split(), *map(str, more)]
-        if arguments[0] in ("compress", "decompress") and "--jobs" not in arguments:
+        if arguments[0] in ("compress", "decompress", "verify") and "--jobs" not in arguments:
             arguments += ["--jobs", "1"]
         with pytest.raises(SystemExit) as ending:
             app(arguments, prog_name="jaxspline")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from jaxspline.cli import cluster
-from jaxspline.codec import decompress
+from jaxspline.codec import decompress, open_collection
 from tests.cli.files import COMMAND, STALLING, finish, listing, record, records, start
 
 pytest.importorskip("distributed", reason='needs the "cluster" extra')
@@ -137,3 +137,15 @@ def test_without_the_extra_the_message_says_what_to_install(run, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert 'the "cluster" extra' in run("", *LINE, "scheduler.json", status=1).err
     run("compress in -o out")
+
+
+def test_a_cluster_writes_and_resumes_a_collection(launch, spawn):
+    expected = records("in", 6)
+    launch(*DASK, "scheduler", "--port", "0", ready="Scheduler at")
+    launch(*DASK, *WORKER, ready="Registered to")
+    line = ["set.zip" if word == "out" else word for word in LINE]
+    for outcome in "done", "skipped":
+        status, out, _ = finish(spawn(*COMMAND, *line, "scheduler.json"))
+        assert (status, json.loads(out)[outcome]) == (0, 6)
+    found = open_collection("set.zip").read(list(expected))
+    np.testing.assert_array_equal(found, np.array(list(expected.values())) / 200)

@@ -1,101 +1,160 @@
-"""Files that hold many recordings, folders that mix formats, and `--no-metadata`."""
+"""Compressing into a zip file of archives, and every other command on one."""
 
-import gzip
-import shutil
+import hashlib
+import json
+import signal
+import sys
+import time
 import zipfile
 from pathlib import Path
 
-import h5py
 import numpy as np
-import pydicom
-import wfdb
+import pytest
 
-from jaxspline import formats
-from jaxspline.cli import worker
-from jaxspline.codec import decompress
-from tests.cli.files import listing, record, records, walk
+import jaxspline as js
+from jaxspline.cli import collecting
+from jaxspline.formats.output import locked
+from tests.cli.files import COMMAND, STALLING, finish, listing, record, records, start, stored
 
-
-def write_exams(values):
-    with h5py.File("exams.h5", "w") as file:
-        file["tracings"] = values
+LINE = "compress in -o set.zip --max-error 0 --json"
+linux = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and locks")
 
 
-def test_an_array_of_records_becomes_a_folder_that_resumes(run, monkeypatch):
-    monkeypatch.setattr(worker, "BATCH_FILES", 4)
-    values = np.stack([walk(seed, 300) for seed in range(11)]).astype(np.int16)
-    write_exams(values)
-    line = "compress exams.h5 --max-error 0 --fs 10 --axes records,samples,channels --json -o"
-    files = run(line, "out").json["files"]
-    assert [(f["record"], f["output"]) for f in files] == [
-        (str(n), f"out/exams/{n}.jspl") for n in range(11)
-    ]
-    for number, expected in enumerate(values):
-        np.testing.assert_array_equal(decompress(f"out/exams/{number}.jspl").signal, expected)
-    run("compare exams.h5 out/exams/7.jspl --record 7 --axes records,samples,channels")
-
-    Path("out/exams/2.jspl").unlink()
-    values[9, 150, 1] += 1
-    write_exams(values)
-    outcome = run(line, "out", status=1)
-    assert [outcome.json[key] for key in ("done", "skipped", "failed")] == [1, 9, 1]
-    assert "error: exams.h5 [9]: out/exams/9.jspl exists" in outcome.err
-
-    assert "holds 11 recordings (0, 1, 2, ...)" in run(line, "one.jspl", status=1).err
-    run(line, "one.jspl", "--record", 3)
-    np.testing.assert_array_equal(decompress("one.jspl").signal, values[3])
+def assert_holds(expected, path="set.zip"):
+    with zipfile.ZipFile(path) as packed:
+        assert packed.testzip() is None
+        names = [f"{name}.jspl" for name in expected]
+        assert packed.namelist() == [*names, "SHA256SUMS"]
+        sums = "".join(f"{hashlib.sha256(packed.read(n)).hexdigest()}  {n}\n" for n in names)
+        assert packed.read("SHA256SUMS").decode() == sums
+        for name, digital in zip(names, expected.values(), strict=True):
+            np.testing.assert_array_equal(js.decompress(packed.read(name)).signal, digital / 200)
 
 
-def test_each_member_of_a_zip_is_archived_or_fails_or_is_named(run):
-    records("loose/ward", 3)
-    Path("loose/ward/r01.dat").unlink()
-    Path("loose/scan.pdf").write_bytes(b"%PDF-1.4")
-    record("in/study/ward/r02", walk(7))
-    with zipfile.ZipFile("in/study.zip", "w") as packed:
-        for name in listing("loose"):
-            packed.write(f"loose/{name}", name)
-    outcome = run("compress in -o out --max-error 0 --json", status=1)
-    assert listing("out") == ["study/ward/r00.jspl", "study/ward/r02.jspl"]
-    errors = {f["record"]: f["error"] for f in outcome.json["files"] if f["status"] == "failed"}
-    assert errors.keys() == {"ward/r01", "ward/r02"}
-    assert "r01.dat" in errors["ward/r01"]
-    assert "would both become" in errors["ward/r02"]
-    assert [each["input"] for each in outcome.json["left_out"]] == ["in/study.zip/scan.pdf"]
+def test_a_collection_has_the_archives_of_a_folder_and_every_command_takes_it(run):
+    expected = {f"ward/{name}": values for name, values in records("in/ward", 3).items()}
+    assert run(LINE).json["files"][0]["output"] == "set.zip/ward/r00.jspl"
+    assert_holds(expected)
+    assert not Path("set.zip.unfinished").exists()
+    run("compress in -o out --max-error 0")
+    with zipfile.ZipFile("set.zip") as packed:
+        assert packed.read("ward/r01.jspl") == Path("out/ward/r01.jspl").read_bytes()
+    assert run("info set.zip --json").json["done"] == 3
+    assert run("info set.zip/ward/r01.jspl --json").json["rebuilds"] == ["r01.hea", "r01.dat"]
+    assert run("compare in/ward/r01 set.zip --json").json["archive"] == "set.zip/ward/r01.jspl"
+    run("compare in/ward/r01 set.zip/ward/r02.jspl", status=1)
+    run("decompress set.zip -o back")
+    run("decompress set.zip/ward/r02.jspl -o one.hea")
+    np.testing.assert_array_equal(stored("back/ward/r02"), stored("one"))
+    np.testing.assert_array_equal(stored("one"), expected["ward/r02"])
+    assert "has no archive ward/r9.jspl" in run("info set.zip/ward/r9.jspl", status=1).err
 
 
-def test_a_folder_of_all_formats_has_every_file_archived_or_named(run, data):
-    shutil.copytree(data / "hospital", "in", copy_function=shutil.copyfile)
-    Path("in").chmod(0o755)
-    Path("in/rest.dcm").rename("in/IM0001")
-    record("in/rest")
-    np.savez("in/array.npz", ecg=walk())
-    shutil.copyfile(data / "faults" / "units-row.csv", "in/table.csv")
-    Path("in/gap.edf.gz").write_bytes(
-        gzip.compress((data / "faults/gap-off-grid.edf").read_bytes())
-    )
-    Path("in/photo.png").write_bytes(b"\x89PNG\r\n")
-    Path("in/settings.xml").write_text("<?xml version='1.0'?><settings/>")
-    report = run("compress in -o out --max-error 0 --fs 500 --json").json
-    named = [each["input"] for each in report["left_out"]]
-    assert named == ["in/photo.png", "in/settings.xml"]
-    archived = [file["input"] for file in report["files"]]
-    assert sorted([*archived, *named, "in/rest.dat"]) == [f"in/{name}" for name in listing("in")]
-    for file in report["files"]:
-        original = formats.read(file["input"], fs=500).channels
-        for got, want in zip(decompress(file["output"]).channels, original, strict=True):
-            np.testing.assert_array_equal(got.physical(), want.physical())
-
-    run("decompress out/IM0001.jspl -o back --format dicom")
-    before, after = pydicom.dcmread("in/IM0001"), pydicom.dcmread("back/IM0001.dcm")
-    np.testing.assert_allclose(after.waveform_array(0), before.waveform_array(0))
-    assert str(before.PatientID) in run("info out/IM0001.jspl").out
+def test_a_folder_of_that_name_stays_a_folder(run):
+    records("in", 1)
+    Path("set.zip").mkdir()
+    run(LINE)
+    assert listing("set.zip") == ["r00.jspl"]
 
 
-def test_no_metadata_keeps_the_signals_alone_and_says_what_it_is_not(run):
+def test_a_collection_of_one_opens_as_an_archive(run):
     digital = record("a")
-    wfdb.wrann("a", "atr", np.array([5, 50]), ["N", "V"])
-    said = run("compress a --max-error 0 --no-metadata").err
-    assert all(x in said for x in ("no certified anonymisation", "2 annotations", "a.atr"))
-    bare = decompress("a.jspl")
-    assert (bare.annotations, bare.metadata, bare.names) == ((), {}, ["I", "II"])
-    np.testing.assert_array_equal(bare.signal, digital / 200)
+    run("compress a -o a.zip --max-error 0")
+    np.testing.assert_array_equal(js.decompress("a.zip").signal, digital / 200)
+
+
+def test_rows_keep_their_order(run):
+    np.save("rows.npy", np.arange(12 * 40 * 2).reshape(12, 40, 2))
+    run("compress rows.npy -o set.zip --fs 5 --max-error 0 --axes records,samples,channels")
+    np.testing.assert_array_equal(
+        js.open_collection("set.zip").read(range(12)), np.load("rows.npy")
+    )
+    assert (
+        "12 with every sample"
+        in run("verify set.zip --originals rows.npy --axes records,samples,channels").out
+    )
+
+
+def test_a_further_run_adds_to_a_collection_and_drops_nothing(run):
+    expected = records("in", 3)
+    Path("in/r01.hea").rename("later")
+    run(LINE)
+    inode = Path("set.zip").stat().st_ino
+    assert run(LINE).json["skipped"] == 2 and Path("set.zip").stat().st_ino == inode
+    Path("later").rename("in/r01.hea")
+    Path("in/r00.hea").unlink()
+    record("in/r02")
+    outcome = run(LINE, status=1).json
+    assert (outcome["done"], outcome["failed"]) == (1, 1)
+    assert_holds(expected)
+    run(f"{LINE} --force")
+    assert_holds(expected | {"r02": stored("in/r02")})
+
+
+def test_a_collection_may_lie_among_its_originals_but_replaces_none(run):
+    records("in", 2)
+    for _ in range(2):
+        run("compress in -o in/set.zip")
+    run("verify in/set.zip --originals in")
+    with zipfile.ZipFile("in/mine.zip", "w") as packed:
+        packed.writestr("a.csv", "t (s),x\n0,1\n0.01,2\n")
+    before = Path("in/mine.zip").read_bytes()
+    assert "exists" in run("compress in/r00 -o in/mine.zip", status=1).err
+    assert "is an input" in run("compress in -o in/mine.zip --force", status=1).err
+    assert Path("in/mine.zip").read_bytes() == before
+
+
+def test_compressing_again_mends_an_index_and_makes_a_lost_member_anew(run):
+    expected = records("in", 3)
+    run(LINE)
+    whole = Path("set.zip").read_bytes()
+    Path("set.zip").write_bytes(bytes(9) + whole[9:-200])
+    assert "r00.jspl is missing" in run("decompress set.zip -o back", status=1).err
+    assert len(listing("back")) == 4
+    assert run(LINE).json["done"] == 1
+    assert_holds(expected)
+    assert Path("set.zip").read_bytes() == whole
+
+
+@pytest.mark.parametrize("name", ["../a.jspl", "/a.jspl", "b/../../a.jspl"])
+def test_no_member_leads_out_of_the_output_folder(run, name):
+    with zipfile.ZipFile("set.zip", "w") as packed:
+        for each in name, "good.jspl":
+            packed.writestr(each, js.compress([1, 2], 1, max_error=0))
+    assert "no safe path" in run("decompress set.zip -o back/deep --format csv", status=1).err
+    assert listing() == ["back/deep/good.csv", "set.zip"]
+
+
+@linux
+def test_two_runs_do_not_share_a_collection(run, monkeypatch):
+    records("in", 1)
+    monkeypatch.setattr(collecting, "_WAIT_SECONDS", 0.01)
+    (folder := Path("set.zip.unfinished")).mkdir()
+    with locked(folder):
+        assert "another run is writing" in run(LINE, status=1).err
+    with collecting.collecting(Path("set.zip"), False) as collector:
+        collector.folder.mkdir()
+        with locked(collector.folder, 0.01) as free_for_workers:
+            assert free_for_workers
+
+
+@linux
+def test_killed_at_random_moments_and_resumed_it_has_every_record_once(run):
+    expected, rng = records("in", 150, samples=50), np.random.default_rng(18)
+    line = [*LINE.split(), "--jobs", "2"]
+    for _ in range(5):
+        before, command = len(listing("set.zip.unfinished")), start(*COMMAND, *line)
+        while command.poll() is None and len(listing("set.zip.unfinished")) <= before:
+            time.sleep(0.002)
+        time.sleep(rng.uniform(0, 0.05))
+        command.kill()
+        finish(command)
+    Path("set.zip").unlink(missing_ok=True)
+    command = start(*STALLING, "set.zip", "jaxspline", *line)  # and once while it packs
+    assert command.stdout.readline().startswith("stalled")
+    command.kill()
+    assert finish(command)[0] == -signal.SIGKILL and not Path("set.zip").exists()
+    status, out, _ = finish(start(*COMMAND, *line))
+    assert (status, json.loads(out)["skipped"]) == (0, 150)
+    assert_holds(expected)
+    assert not Path("set.zip.unfinished").exists()

@@ -27,9 +27,3 @@ def two_leads():
             for values, name in zip(stored, ("I", "II"), strict=True)
         )
     )
-
-
-@pytest.fixture
-def small_chunks(monkeypatch):
-    """Makes short files take the paths of long ones."""
-    monkeypatch.setattr("jaxspline.formats.samples.CHUNK", 64)

@@ -16,8 +16,9 @@ from jaxspline.codec.collection.members import (
     checksum,
     decoded_name,
 )
+from jaxspline.codec.container.frames import MAGIC
 from jaxspline.codec.container.ranges import Data, Ranges, Slice, ranges
-from jaxspline.errors import ArchiveError
+from jaxspline.errors import ArchiveError, InputError
 
 SUFFIX, MANIFEST = ".jspl", "SHA256SUMS"
 # The zip file's comment: the CRC-32 of all before the central directory, and of all from there on.
@@ -47,6 +48,8 @@ class Index:
         self._body: tuple[int, int] | None = None  # its size and its CRC-32, if it is sealed
         try:
             self._take(self._listed())
+        except InputError:  # the file cannot be read, which is no damage
+            raise
         except (ValueError, OverflowError, struct.error):
             self.searched, self._body = True, None
             self._take(iter({row[0]: row for row in _search(self.file)}.values()))
@@ -113,12 +116,9 @@ class Index:
 
 
 def is_zip(file: Ranges) -> bool:
-    """Whether the file begins as a zip file does, or ends as a collection does."""
-    opening = file.read(0, 4)
-    if opening == b"JSPL":
-        return False
-    ending = file.read(max(file.size - SEAL_BYTES, 0), SEAL_BYTES)
-    return opening == LOCAL_SIGNATURE or bool(_SEAL.fullmatch(ending))
+    """Whether the file begins as a zip file does, or is named like one and is no archive."""
+    opening = file.read(0, len(LOCAL_SIGNATURE))
+    return opening == LOCAL_SIGNATURE or (file.name.lower().endswith(".zip") and opening != MAGIC)
 
 
 def _end_record(file: Ranges) -> tuple[int, int, int, bytes]:
