@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxspline import formats
-from jaxspline.cli import console, worker
+from jaxspline.cli import console, info, worker
 from jaxspline.cli.compare import BREACHES
 from jaxspline.cli.console import Report
 from jaxspline.cli.plan import Job
@@ -67,24 +67,25 @@ class _Checker:
         archive = Archive(content)
         archive.verify()
         restored = decompression.restore(archive, lazy=True, jobs=task.threads)
-        report = job.report("done") | {"output": str(job.archive), "restores": _way(archive)}
+        rebuilds = (way := _way(archive)) == WAYS[0]
+        report = job.report("done") | {"output": str(job.archive), "restores": way}
         report |= {"lacks_annotations": False, "notes": []}
         _decode_all(restored)
-        if original.names(restored.metadata):
+        if rebuilds:
             original.prove(restored)
         if job.source == job.target:
             return report
-        if isinstance(found := self._read(job, task, restored), dict):
+        if isinstance(found := self._read(job, task, restored, rebuilds), dict):
             return found
         return report | self._compare(job, found[0], archive, restored) | {"left_out": found[1]}
 
     def _read(
-        self, job: Job, task: Task, restored: Recording
+        self, job: Job, task: Task, restored: Recording, rebuilds: bool
     ) -> tuple[Recording, dict[Path, str]] | Report:
         """The original, which takes the archive's rate if it cannot be read without one."""
 
         def read(fs: float | None) -> tuple[Recording, dict[Path, str]] | Report:
-            found = self._sources(fs, bool(original.names(restored.metadata))).find(job, task)
+            found = self._sources(fs, rebuilds).find(job, task)
             if isinstance(found, dict):
                 return found
             return worker.choose(found[0].read(), self.request.channels)[0], found[1]
@@ -99,7 +100,7 @@ class _Checker:
     def _compare(
         self, job: Job, source: Recording, archive: Archive, restored: Recording
     ) -> Report:
-        if original.names(restored.metadata):
+        if _way(archive) == WAYS[0]:
             if originals.detach(source)[0].get("sha256") != restored.metadata["sha256"]:
                 raise InputError(f"{job.archive} rebuilds other files than these")
             return {}
@@ -128,7 +129,7 @@ class _Checker:
 
 def _way(archive: Archive) -> str:
     target = archive.header.target
-    conditions = original.names(archive.header.metadata), target.lossless, not target.knots, True
+    conditions = info.original_report(archive)["rebuilds"], target.lossless, not target.knots, True
     return next(way for way, holds in zip(WAYS, conditions, strict=True) if holds)
 
 

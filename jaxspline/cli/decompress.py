@@ -22,6 +22,7 @@ from jaxspline.codec.container.reader import Archive
 from jaxspline.errors import InputError
 from jaxspline.formats import listing
 from jaxspline.formats.description import original
+from jaxspline.formats.output import stays_inside
 from jaxspline.recording import Recording, Samples
 
 ORIGINAL = ".original"  # a suffix that no file gets: each has its own name
@@ -44,7 +45,8 @@ class _Request(NamedTuple):
     part: Part
     force: bool
     protected: Sequence[Path]
-    root: Path | None  # the output folder, if the original files are to be rebuilt in it
+    root: Path  # the output folder
+    original: bool
 
 
 def run(
@@ -78,7 +80,7 @@ def run(
     if kind and jobs and jobs[0].target.suffix.lower() != suffix:
         raise InputError(f"-o {output} and --format {kind} disagree; leave --format out")
     protected = list(filter(_may_be_an_output, {file for each in found for file in each.files}))
-    request = _Request(part, force, protected, Path(output) if suffix == ORIGINAL else None)
+    request = _Request(part, force, protected, Path(output), suffix == ORIGINAL)
 
     def reports(bar: running.Bar) -> Generator[Report, None, None]:
         yield from todo.failures
@@ -109,7 +111,7 @@ def _serve(request: _Request, tasks: Iterable[Task], advance: Advance) -> Iterat
             restore, again = partial(_restore, request, advance, task.threads), []
             for job, report in write_each(task.jobs, restore):
                 # Another record may have been writing a file that the two share.
-                if request.root and report["status"] == "failed":
+                if request.original and report["status"] == "failed":
                     again.append(job)
                 else:
                     yield job, report
@@ -143,6 +145,8 @@ class _Watched:
 
 
 def _restore(request: _Request, advance: Advance, threads: int, job: plan.Job) -> Report:
+    if job.archive and job.resumable and not stays_inside(job.target, request.root):
+        raise InputError(f"{job.target} would lie outside {request.root}, and is never written")
     start, end, channels, salvage = request.part
     archive = Archive(opened(job.archive or job.source, salvage), salvage)
     recording = decompression.restore(archive, start, end, channels, lazy=True, jobs=threads)
@@ -155,7 +159,7 @@ def _restore(request: _Request, advance: Advance, threads: int, job: plan.Job) -
         [job.source, *request.protected],
     )
     report, notes = job.report("done"), []
-    if request.root is None:
+    if not request.original:
         notes = formats.write(recording, job.target, force=request.force, protected=protected)
     elif reason := info.original_report(archive)["cannot_rebuild"]:
         raise InputError(f"the original files cannot be rebuilt: {reason}; choose another --format")

@@ -94,14 +94,12 @@ def rules_line(channels: Sequence[Report]) -> str:
 
 def original_report(archive: Archive, obstacle: str = "") -> Report:
     """The files that the archive rebuilds byte for byte, or else why it rebuilds none."""
-    if names := original.names(archive.header.metadata):
-        return {"rebuilds": names, "cannot_rebuild": None}
-    if not archive.header.target.lossless:
-        obstacle = "the archive is lossy"
-    return {
-        "rebuilds": [],
-        "cannot_rebuild": obstacle or original.obstacle(archive.header.metadata),
-    }
+    target, _, _, metadata = archive.header
+    if not target.lossless:
+        return {"rebuilds": [], "cannot_rebuild": "the archive is lossy"}
+    names = original.names(metadata)
+    reason = None if names else obstacle or original.obstacle(metadata)
+    return {"rebuilds": names, "cannot_rebuild": reason}
 
 
 def original_line(report: Report) -> str:

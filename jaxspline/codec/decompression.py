@@ -72,6 +72,8 @@ def restore(
         refuse_too_many(size, "pass start and end, or lazy=True")
     annotations, lost_annotations = archive.annotations(start or -math.inf, end, start)
     metadata = dict(archive.header.metadata)
+    if "description" in metadata and (start or end < math.inf or channels is not None):
+        metadata.pop("sha256", None)  # a part rebuilds no file
     if start:
         earlier = metadata.get("offset")
         metadata["offset"] = start + (earlier if isinstance(earlier, float) else 0.0)

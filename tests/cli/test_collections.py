@@ -125,6 +125,15 @@ def test_no_member_leads_out_of_the_output_folder(run, name):
     assert listing() == ["back/deep/good.csv", "set.zip"]
 
 
+def test_no_member_leads_through_a_link(run, tmp_path):
+    records("in/link", 1)
+    run(LINE)
+    Path("back").mkdir()
+    Path("back/link").symlink_to(tmp_path)
+    assert "outside back" in run("decompress set.zip -o back", status=1).err
+    assert not Path("r00.hea").exists()
+
+
 @linux
 def test_two_runs_do_not_share_a_collection(run, monkeypatch):
     records("in", 1)

@@ -5,7 +5,6 @@ import hashlib
 import shutil
 import zipfile
 from base64 import b64decode
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -163,7 +162,7 @@ def test_an_archive_that_fails_the_proof_gets_no_name(run, monkeypatch, count):
 def forged(change):
     recording = js.decompress("a.jspl")
     change(recording.metadata)
-    Path("forged.jspl").write_bytes(js.compress(replace(recording), max_error=0))
+    Path("forged.jspl").write_bytes(js.compress(recording, max_error=0))
 
 
 @pytest.mark.parametrize("name", ["../x", "a/../../x", "ABSOLUTE", "link/x", "x.jspl", "..", "\0"])
@@ -195,6 +194,15 @@ def test_files_that_miss_their_hash_are_not_written(run):
     assert "SHA-256" in run("decompress forged.jspl -o back --format original", status=1).err
     assert not Path("back").exists() or listing("back") == []
     assert "SHA-256" in run("verify forged.jspl", status=1).err
+
+
+@pytest.mark.parametrize(("part", "target"), [({"end": 5}, {"max_error": 0}), ({}, {"prdn": 9})])
+def test_a_part_or_a_lossy_copy_of_an_archive_claims_no_files(run, part, target):
+    record("a")
+    run("compress a -o a.jspl --max-error 0")
+    Path("b.jspl").write_bytes(js.compress(js.decompress("a.jspl", **part), **target))
+    assert run("info b.jspl --json").json["rebuilds"] == []
+    assert "byte for byte" not in run("verify b.jspl").out
 
 
 def test_restoring_again_passes_over_what_is_there_and_replaces_nothing(run):
