@@ -59,7 +59,6 @@ def _compress(
                 bytes_each=WORKER_BYTES,
                 most_jobs=lambda workers: worker.BATCH_FILES,
             )
-
         from jaxspline.cli import cluster
 
         return cluster.run(serve, jobs, bar.advance, scheduler, threads=cores or 1)

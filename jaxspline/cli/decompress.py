@@ -154,10 +154,8 @@ def _restore(request: _Request, advance: Advance, threads: int, job: plan.Job) -
     losses = _take_losses(recording) if request.part.salvage else {}
     share = _Share(partial(advance, job))
     watched = (replace(c, samples=_Watched(c.samples, share)) for c in recording.channels)
-    recording, protected = (
-        replace(recording, channels=tuple(watched)),
-        [job.source, *request.protected],
-    )
+    recording = replace(recording, channels=tuple(watched))
+    protected = [job.source, *request.protected]
     report, notes = job.report("done"), []
     if not request.original:
         notes = formats.write(recording, job.target, force=request.force, protected=protected)

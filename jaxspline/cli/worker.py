@@ -86,9 +86,9 @@ def serve(request: Request, tasks: Iterable[Task], advance: Advance) -> Iterator
 class _Compressor:
     def __init__(self, request: Request, advance: Advance) -> None:
         self.request, self.advance = request, advance
-        partial = "--channels" if request.channels else "" if request.metadata else "--no-metadata"
-        self._obstacle = partial and f"{partial} is set"
-        self._sources = Sources(request.reading, original=request.target.lossless and not partial)
+        flag = "--channels" if request.channels else "" if request.metadata else "--no-metadata"
+        self._obstacle = flag and f"{flag} is set"
+        self._sources = Sources(request.reading, original=request.target.lossless and not flag)
 
     def run(self, task: Task) -> Iterator[Outcome]:
         batch: dict[Job, _Loaded] = {}

@@ -162,9 +162,8 @@ class _Output:
 
     def open(self) -> None:
         for folder in dict.fromkeys(path.parent for path in self.paths):
-            made = list(
-                takewhile(lambda each: not os.path.lexists(each), (folder, *folder.parents))
-            )
+            lineage = (folder, *folder.parents)
+            made = list(takewhile(lambda each: not os.path.lexists(each), lineage))
             self._changed_folders |= dict.fromkeys([folder, *(each.parent for each in made)])
             if made:
                 folder.mkdir(parents=True, exist_ok=True)
