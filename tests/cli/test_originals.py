@@ -196,7 +196,9 @@ def test_files_that_miss_their_hash_are_not_written(run):
     assert "SHA-256" in run("verify forged.jspl", status=1).err
 
 
-@pytest.mark.parametrize(("part", "target"), [({"end": 5}, {"max_error": 0}), ({}, {"prdn": 9})])
+@pytest.mark.parametrize(
+    ("part", "target"), [({"end": 5}, {"max_error": 0}), ({}, {"max_error": 0.01})]
+)
 def test_a_part_or_a_lossy_copy_of_an_archive_claims_no_files(run, part, target):
     record("a")
     run("compress a -o a.jspl --max-error 0")
