@@ -9,7 +9,7 @@ import math
 import re
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxspline import units
 from jaxspline.codec import flat_runs
@@ -32,7 +32,8 @@ _WINDOW = 8  # segments
 _LEAST_CHANGES, _LEAST_CHANGES_A_SECOND = 1 / 16, LEAST_RATE / 2
 
 # These hold for a channel that is no voltage. A voltage may drift and hum as it likes.
-_LEAST_LIVE = 0.025  # of the channel; a list of beats in a column beside their ECG fills about 1%
+# Live samples. A list of beats in a column beside their ECG has up to four for each second of it.
+_LEAST_LIVE, _LEAST_LIVE_A_SECOND = 0.025, 4.0
 _LEAST_EACH_WAY = 1 / 16  # of the changes; a counter falls only when it wraps
 _LEAST_CORRELATION = 0.25  # of neighbouring samples; an ECG at 100 Hz has over 0.5
 # Hjorth's mobility, the RMS slope over the standard deviation, as a frequency in Hz. The slope is
@@ -76,16 +77,21 @@ class WaveformTest:
             size = left if left < 1.5 * self._window else self._window
             if len(waiting) < size:
                 break
-            live = waiting[:size][~flat_runs.dead(self._channel, waiting[:size], self._judged)]
-            self._live += len(live)
-            self._passed += len(live) * self._is_waveform(live)
+            live = ~flat_runs.dead(self._channel, waiting[:size], self._judged)
+            # Single values between flat runs must not be joined into what looks like a waveform.
+            stretches = waiting[:size][
+                _in_long_runs(live, flat_runs.shortest_run(self._channel.fs))
+            ]
+            self._live += int(live.sum())
+            self._passed += len(stretches) * self._is_waveform(stretches)
             self._judged, waiting = self._judged + size, waiting[size:]
         self._waiting = waiting.copy()
 
     @property
     def passed(self) -> bool:
         """Whether at least half of the live samples lie in windows that hold a waveform."""
-        least = 0 if is_voltage(self._channel) else _LEAST_LIVE * self._judged
+        share = max(_LEAST_LIVE, _LEAST_LIVE_A_SECOND / self._channel.fs)
+        least = 0 if is_voltage(self._channel) else share * self._judged
         varied = len(self._distinct) > _MOST_CODES
         return varied and self._live > least and 2 * self._passed >= self._live
 
@@ -105,6 +111,16 @@ class WaveformTest:
         return bool(both_ways) and _oscillates(values, fs * len(values) / len(live))
 
 
+def _in_long_runs(flags: Bool[np.ndarray, " samples"], least: int) -> Bool[np.ndarray, " samples"]:
+    lengths = np.diff(np.flatnonzero(np.diff(flags)), prepend=-1, append=len(flags) - 1)
+    return flags & (lengths >= least).repeat(lengths)
+
+
+def _correlated(values: Float[np.ndarray, "*rows samples"]) -> Bool[np.ndarray, "*rows"]:
+    """Whether neighbours correlate. The mean square of their differences is 2·(1 − ρ)·variance."""
+    return np.mean(np.diff(values) ** 2, -1) < 2 * (1 - _LEAST_CORRELATION) * values.var(-1)
+
+
 def _oscillates(values: Signal, fs: float) -> bool:
     """Whether the values are neither unrelated to their neighbours nor as slow as a trend."""
     values = np.ldexp(values, -math.frexp(np.abs(values).max())[1])  # keeps the squares finite
@@ -115,7 +131,9 @@ def _oscillates(values: Signal, fs: float) -> bool:
         return values[lag:] - values[:-lag], lag / fs
 
     steps, _ = differences(0)
-    if np.mean(steps**2) > 2 * (1 - _LEAST_CORRELATION) * variance:
+    # A burst of noise outweighs the whole window, but not the segments beside it.
+    segments = values[: len(values) - len(values) % _WINDOW].reshape(_WINDOW, -1)
+    if not (_correlated(values) or (segments.shape[1] > 1 and _correlated(segments).mean() > 0.5)):
         return False
     wanders = abs(steps[1:] @ steps[:-1]) < _RANDOM_WALK * (steps @ steps)
     steps, seconds = differences(_MOBILITY_SECONDS)

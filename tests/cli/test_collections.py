@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import os
 import signal
+import subprocess
 import sys
 import time
 import zipfile
@@ -151,9 +153,14 @@ def test_two_runs_do_not_share_a_collection(run, monkeypatch):
 def test_killed_at_random_moments_and_resumed_it_has_every_record_once(run):
     expected, rng = records("in", 150, samples=50), np.random.default_rng(18)
     line = [*LINE.split(), "--jobs", "2"]
+
+    def staged():
+        return sum(len(names) for _, _, names in os.walk("set.zip.unfinished"))
+
     for _ in range(5):
-        before, command = len(listing("set.zip.unfinished")), start(*COMMAND, *line)
-        while command.poll() is None and len(listing("set.zip.unfinished")) <= before:
+        before, command = staged(), start(*COMMAND, *line, stdout=subprocess.DEVNULL)
+        deadline = time.monotonic() + 60
+        while command.poll() is None and staged() <= before and time.monotonic() < deadline:
             time.sleep(0.002)
         time.sleep(rng.uniform(0, 0.05))
         command.kill()

@@ -100,6 +100,21 @@ def test_real_waveforms_qualify_without_name_or_unit(data):
     assert all(qualifies(replace(c, name="", unit=""), step=7001) for c in channels)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("fs", [20.0, 25.0, 125.0, 360.0])
+def test_no_list_qualifies_by_its_values_alone(kind, fs):
+    for seed in range(30):
+        values = beside_the_beats(kind, fs, np.random.default_rng(seed))
+        assert not qualifies(js.Channel(values, fs, storage="float64")), seed
+
+
+def test_bursts_of_noise_do_not_disqualify_an_ecg_without_a_unit():
+    signal = ecg(120)[0]
+    noisy = np.arange(len(signal)) % 7200 < 1080
+    signal = signal + noisy * np.random.default_rng(0).normal(0, 9 * signal.std(), len(signal))
+    assert qualifies(js.Channel(signal, 360, storage="float64"))
+
+
 def test_a_recorders_intervals_and_a_monitors_numbers_are_exact(data):
     original = js.read(data / "faults/faros-rr.edf")
     found = dict(zip(original.names, restored(*original.channels), strict=True))
