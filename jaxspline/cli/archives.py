@@ -11,6 +11,7 @@ from jaxspline.codec.collection.index import Index, is_zip
 from jaxspline.codec.container.ranges import ranges
 from jaxspline.errors import ArchiveError, InputError
 from jaxspline.formats import files
+from jaxspline.formats.output import leads_outside
 
 
 class Finder:
@@ -48,12 +49,12 @@ class Finder:
         if part.parts and not chosen:
             raise InputError(f"{file} has no archive {part.as_posix()}")
         for member in map(index.member, chosen):
-            if (name := Path(member.name)).anchor or ".." in name.parts or "\0" in member.name:
+            if leads_outside(member.name):
                 problem = InputError(f"{file} has a member {member.name!r}, which is no safe path")
                 self.plan.failures.append(console.failure(file, problem))
             else:
-                inner = name.parent.parts[len(part.parts) :]
-                yield Found(file / name, below.joinpath(*inner), (file,), member)
+                inner = Path(member.name).parent.parts[len(part.parts) :]
+                yield Found(file / member.name, below.joinpath(*inner), (file,), member)
 
     def _note_losses(self, index: Index) -> None:
         self.collections[index] = None

@@ -70,14 +70,21 @@ class _Checker:
         rebuilds = (way := _way(archive)) == WAYS[0]
         report = job.report("done") | {"output": str(job.archive), "restores": way}
         report |= {"lacks_annotations": False, "notes": []}
-        _decode_all(restored)
+        alone = job.source == job.target
+        if alone or rebuilds:  # otherwise measuring the errors decodes every block
+            _decode_all(restored)
         if rebuilds:
             original.prove(restored)
-        if job.source == job.target:
+        if alone:
             return report
         if isinstance(found := self._read(job, task, restored, rebuilds), dict):
             return found
-        return report | self._compare(job, found[0], archive, restored) | {"left_out": found[1]}
+        source, report["left_out"] = found
+        if not rebuilds:
+            return report | self._compare(job, source, archive, restored)
+        if originals.detach(source)[0].get("sha256") != restored.metadata["sha256"]:
+            raise InputError(f"{job.archive} rebuilds other files than these")
+        return report
 
     def _read(
         self, job: Job, task: Task, restored: Recording, rebuilds: bool
@@ -100,10 +107,6 @@ class _Checker:
     def _compare(
         self, job: Job, source: Recording, archive: Archive, restored: Recording
     ) -> Report:
-        if _way(archive) == WAYS[0]:
-            if originals.detach(source)[0].get("sha256") != restored.metadata["sha256"]:
-                raise InputError(f"{job.archive} rebuilds other files than these")
-            return {}
         if len(restored.channels) < len(source.channels):
             raise InputError(
                 f"{job.archive} has {len(restored.channels)} of its {len(source.channels)} "

@@ -16,7 +16,7 @@ from jaxspline.cli import console
 from jaxspline.cli.console import Report
 from jaxspline.cli.plan import Job, names_a_file
 from jaxspline.codec.collection import packing
-from jaxspline.codec.collection.index import MANIFEST, Index, is_zip
+from jaxspline.codec.collection.index import MANIFEST, SUFFIX, Index, is_zip
 from jaxspline.codec.collection.members import Member
 from jaxspline.codec.container.ranges import ranges
 from jaxspline.errors import ArchiveError, InputError
@@ -84,7 +84,7 @@ class Collector:
                 packing.write(file, {**members, **self._new}, kept)
         for archive in self._new.values():
             archive.unlink()
-        if any(self.folder.rglob("*.jspl")):
+        if any(self.folder.rglob(f"*{SUFFIX}")):
             console.warn("note", f"{self.folder} still holds archives of another run")
 
     def _old_members(self) -> tuple[dict[str, Member], dict[str, str]]:

@@ -64,10 +64,8 @@ def _compress(
         return cluster.run(serve, jobs, bar.advance, scheduler, threads=cores or 1)
 
     def reports(bar: running.Bar) -> Generator[Report, None, None]:
-        if collector:
-            yield from running.rounds(todo, collector.place, outcomes, collector.take, bar)
-        else:
-            yield from running.rounds(todo, lambda job: job, outcomes, lambda _, own: own, bar)
+        hooks = (collector.place, collector.take) if collector else ()
+        yield from running.rounds(todo, outcomes, bar, *hooks)
 
     with console.progress("Compressing", sum(job.size for job in todo.jobs)) as advance:
         return console.announce(reports(running.Bar(advance)), _show, as_json)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from jaxspline import formats
 from jaxspline.cli.console import Report, failure
+from jaxspline.codec.collection.index import SUFFIX
 from jaxspline.codec.collection.members import Member
 from jaxspline.errors import InputError
 from jaxspline.formats import files, listing
 
-SUFFIX = ".jspl"
 _FILE_SUFFIXES = (SUFFIX, *formats.OUTPUT_SUFFIXES)
 
 

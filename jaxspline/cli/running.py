@@ -42,10 +42,10 @@ def locally(
 
 def rounds(
     todo: Plan,
-    place: Callable[[Job], Job],
     outcomes: Callable[[list[Job], "Bar"], Iterator[Outcome]],
-    take: Callable[[Job, Report], Report],
     bar: "Bar",
+    place: Callable[[Job], Job] = lambda job: job,
+    take: Callable[[Job, Report], Report] = lambda job, report: report,
 ) -> Iterator[Report]:
     """The reports on a plan's recordings. Each job goes through `place`, and its report `take`.
 

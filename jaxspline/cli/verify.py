@@ -43,9 +43,9 @@ def run(
     def reports(bar: running.Bar) -> Generator[Report, None, None]:
         yield from stored.failures
         yield from _changed_collections(finder)
-        yield from running.rounds(todo, pairing.place, outcomes, pairing.take, bar)
+        yield from running.rounds(todo, outcomes, bar, pairing.place, pairing.take)
         todo.jobs = pairing.unpaired()
-        for report in running.rounds(todo, lambda job: job, outcomes, pairing.take, bar):
+        for report in running.rounds(todo, outcomes, bar):
             if originals and report["status"] == "done":
                 report["notes"].append(f"{originals} holds no original of it")
             yield report

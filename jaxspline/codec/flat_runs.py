@@ -5,7 +5,7 @@ is, so they neither tighten nor loosen the error that the live samples may have.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxspline.codec.bitstream.layout import segment_length
 from jaxspline.recording import Channel
@@ -34,7 +34,7 @@ def dead(channel: Channel, samples: Signal, first: int) -> Bool[np.ndarray, " sa
     same = ~_changes(samples[:: shortest // 4])
     if not (opens or closes or (same[2:] & same[1:-1] & same[:-2]).any()):
         return np.zeros(len(samples), bool)
-    lengths = np.diff(np.flatnonzero(_changes(samples)), prepend=-1, append=len(samples) - 1)
+    lengths = run_lengths(samples)
     long = lengths >= shortest
     long[0] |= opens and lengths[0] >= _LEAST_PADDING
     long[-1] |= closes and lengths[-1] >= _LEAST_PADDING
@@ -56,7 +56,11 @@ def with_margins(channel: Channel, samples: Signal, first: int, margin: int) -> 
     return np.concatenate([margins[0], samples, margins[1]]), first - start
 
 
-def _changes(samples: Signal) -> Bool[np.ndarray, " samples-1"]:
+def run_lengths(values: Shaped[np.ndarray, " samples"]) -> Int[np.ndarray, " runs"]:
+    return np.diff(np.flatnonzero(_changes(values)), prepend=-1, append=len(values) - 1)
+
+
+def _changes(samples: Shaped[np.ndarray, " samples"]) -> Bool[np.ndarray, " samples-1"]:
     """Where a sample differs from the one before. Missing samples are all alike."""
     after, before = samples[1:], samples[:-1]
     return (after != before) & ((after == after) | (before == before))

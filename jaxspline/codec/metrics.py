@@ -121,12 +121,12 @@ class LocalTally:
 class Tally:
     """The running sums behind one channel's `Errors`."""
 
-    def __init__(self, original: Channel, restored: Channel) -> None:
+    def __init__(self, original: Channel, restored: Channel, target: Target | None) -> None:
         shapes = [(len(channel.samples), channel.fs) for channel in (original, restored)]
         if shapes[0][0] != shapes[1][0] or not math.isclose(original.fs, restored.fs):
             said = " against ".join(f"{length:,} samples at {fs:g} Hz" for length, fs in shapes)
             raise InputError(f"channel {original.name!r} is not the one compressed: {said}")
-        self.original, self.restored = original, restored
+        self.original, self.restored, self.target = original, restored, target
         self.length = len(original.samples)
         self.window = max(1, min(round(original.fs), self.length))
         self.position = self.missing = self.misplaced = self.worst_start = 0
@@ -142,7 +142,8 @@ class Tally:
         self.misplaced += int((absent != np.isnan(restored)).sum())
         self.sums = total([self.sums, error_sums(truth, restored)])
         self.local.add(truth, restored)
-        self.waveform.add(truth)
+        if self.target and self.target.safe:  # no other target asks what is a waveform
+            self.waveform.add(truth)
         # Halves, so that the difference of extreme floats is finite.
         errors = np.concatenate([self.tail, restored / 2 - truth / 2])
         self._slide(errors, self.position - len(self.tail))
@@ -169,7 +170,7 @@ class Tally:
         if (worst := 2 * scale * math.sqrt(means.max())) > self.worst:
             self.worst, self.worst_start = worst, start + int(means.argmax())
 
-    def result(self, target: Target | None) -> Errors:
+    def result(self) -> Errors:
         sums, gain, fs = self.sums, abs(self.original.gain), self.original.fs
         return Errors(
             prd=sums.prd(self.original.baseline),
@@ -183,7 +184,7 @@ class Tally:
             worst_relative=self.local.worst,
             worst_relative_start=self.local.worst_start / fs,
             worst_relative_seconds=min(self.local.segment, self.length) / fs,
-            broken=self._broken(target) if target else (),
+            broken=self._broken(self.target) if self.target else (),
         )
 
     def _broken(self, target: Target) -> tuple[str, ...]:
@@ -220,12 +221,12 @@ def recording_errors(
     pairs: list[tuple[Channel, Channel]], target: Target | None = None
 ) -> list[Errors]:
     """The errors of (original, restored) pairs, read in step so that no block decodes twice."""
-    tallies = [Tally(*pair) for pair in pairs]
+    tallies = [Tally(*pair, target) for pair in pairs]
     rounds = math.ceil(max((tally.length for tally in tallies), default=0) / STEP_SAMPLES)
     for done in range(1, rounds + 1):
         for tally in tallies:
             tally.advance(tally.length * done // rounds)
-    return [tally.result(target) for tally in tallies]
+    return [tally.result() for tally in tallies]
 
 
 def channel_errors(original: Channel, restored: Channel, target: Target | None = None) -> Errors:

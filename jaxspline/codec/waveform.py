@@ -32,7 +32,7 @@ _WINDOW = 8  # segments
 _LEAST_CHANGES, _LEAST_CHANGES_A_SECOND = 1 / 16, LEAST_RATE / 2
 
 # These hold for a channel that is no voltage. A voltage may drift and hum as it likes.
-# Live samples. A list of beats in a column beside their ECG has up to four for each second of it.
+# A list of beats in a column beside their ECG has up to four live samples for each second of it.
 _LEAST_LIVE, _LEAST_LIVE_A_SECOND = 0.025, 4.0
 _LEAST_EACH_WAY = 1 / 16  # of the changes; a counter falls only when it wraps
 _LEAST_CORRELATION = 0.25  # of neighbouring samples; an ECG at 100 Hz has over 0.5
@@ -79,9 +79,9 @@ class WaveformTest:
                 break
             live = ~flat_runs.dead(self._channel, waiting[:size], self._judged)
             # Single values between flat runs must not be joined into what looks like a waveform.
-            stretches = waiting[:size][
-                _in_long_runs(live, flat_runs.shortest_run(self._channel.fs))
-            ]
+            lengths = flat_runs.run_lengths(live)
+            long = (lengths >= flat_runs.shortest_run(self._channel.fs)).repeat(lengths)
+            stretches = waiting[:size][live & long]
             self._live += int(live.sum())
             self._passed += len(stretches) * self._is_waveform(stretches)
             self._judged, waiting = self._judged + size, waiting[size:]
@@ -109,11 +109,6 @@ class WaveformTest:
             return True
         both_ways = min(rises, falls) >= _LEAST_EACH_WAY * (rises + falls)
         return bool(both_ways) and _oscillates(values, fs * len(values) / len(live))
-
-
-def _in_long_runs(flags: Bool[np.ndarray, " samples"], least: int) -> Bool[np.ndarray, " samples"]:
-    lengths = np.diff(np.flatnonzero(np.diff(flags)), prepend=-1, append=len(flags) - 1)
-    return flags & (lengths >= least).repeat(lengths)
 
 
 def _correlated(values: Float[np.ndarray, "*rows samples"]) -> Bool[np.ndarray, "*rows"]:

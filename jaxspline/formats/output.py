@@ -44,6 +44,11 @@ def check_output(
         raise InputError(f"{path} exists; pass `force=True` to overwrite it")
 
 
+def leads_outside(name: str) -> bool:
+    """Whether a name that a file gives is absolute, climbs out of its folder, or is no path."""
+    return bool((path := Path(name)).anchor) or ".." in path.parts or "\0" in name
+
+
 def stays_inside(path: Path, root: Path) -> bool:
     """Whether a file written at `path` lies below `root`, wherever links on the way lead."""
     if sys.platform == "win32" and (PureWindowsPath(path).is_reserved() or ":" in path.name):

@@ -16,7 +16,7 @@ from jaxspline.formats import metadata as meta
 from jaxspline.formats.description import parts
 from jaxspline.formats.description.patching import patch_for
 from jaxspline.formats.description.rebuilding import rebuilt
-from jaxspline.formats.output import PathLike, atomic_files, stays_inside
+from jaxspline.formats.output import PathLike, atomic_files, leads_outside, stays_inside
 from jaxspline.recording import Recording
 
 File = dict[str, Any]
@@ -86,8 +86,9 @@ def restore(
             for position, index in enumerate(order):
                 with drafts[position] as draft:
                     digests[index] = _digest(_written(rebuilt(files[index], recording), draft))
-            _check(recording, digests)
-    _check(recording, digests)
+            _check(recording, digests)  # before they get their names
+    else:
+        _check(recording, digests)
     return {path: index in absent for index, path in enumerate(paths)}
 
 
@@ -104,9 +105,8 @@ def _lasting_obstacle(value: Any) -> str:
 
 def _is_safe(name: str) -> bool:
     """A relative path that is text, and cannot take the place of an archive."""
-    path = Path(name)
-    is_text = name.encode(errors="replace").decode() == name and "\0" not in name
-    relative = bool(path.parts) and not path.anchor and ".." not in path.parts
+    path, is_text = Path(name), name.encode(errors="replace").decode() == name
+    relative = bool(path.parts) and not leads_outside(name)
     return is_text and relative and path.suffix.lower() != ".jspl"
 
 

@@ -27,9 +27,10 @@ _SIGNAL_LINE = re.compile(r"(\S+ \S+ )([^\s/]+)(\S* \S+ \S+ )\S+ \S+( \S+ )[^\r\
 
 def describe_wfdb(path: Path, recording: Recording) -> dict[Path, dict]:
     """Each file of the record that `read_wfdb` has just read."""
-    known = {file.path: _signal_file(file, *found) for file, found in _columns(recording).items()}
+    columns = _columns(recording)
+    known = {file.path: _signal_file(file, *found) for file, found in columns.items()}
     known[path] = _header(path, recording)
-    flac = [file.path.stat().st_size for file in _columns(recording) if file.storage in FLAC]
+    flac = [file.path.stat().st_size for file in columns if file.storage in FLAC]
     if flac and max(flac) <= _MOST_FLAC_BYTES:
         recording.metadata.setdefault("notes", []).append(
             f"its FLAC files of {sum(flac):,} bytes are also kept as they are, to be rebuilt"

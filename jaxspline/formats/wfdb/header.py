@@ -10,6 +10,7 @@ from pathlib import Path
 
 from jaxspline.errors import InputError
 from jaxspline.formats.limits import MAX_FRAME, MAX_HEADER, check_size, checked_rate
+from jaxspline.formats.output import leads_outside
 from jaxspline.formats.text.encoding import decode
 from jaxspline.formats.wfdb.storage import BITS
 
@@ -78,9 +79,9 @@ class Header:
 
 def beside(header: Path, name: str) -> Path:
     """A file that a header names. It cannot pull in files from outside its folder."""
-    if (path := Path(name)).anchor or ".." in path.parts or "\0" in name:
+    if leads_outside(name):
         raise InputError(f"{header} names {name!r}, which lies outside the record's folder")
-    return header.parent / path
+    return header.parent / name
 
 
 def read_header(path: Path, encoding: str | None = None) -> Header:
