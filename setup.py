@@ -15,12 +15,16 @@ DIRECTIVES = {
     "wraparound": False,
     "initializedcheck": False,
     "cdivision": True,
+    "c_string_encoding": "ascii",  # the names of contexts are C strings
 }
 RUNTIME = "jaxspline.codec._cython_runtime"  # one copy of Cython's support code for all modules
 # Decoding must give the same bits everywhere, so the compiler may neither fuse nor reorder.
 FLAGS = {
     "msvc": ["/O2", "/fp:strict"],
-    "other": ["-O3", "-g0", "-fwrapv", "-fno-fast-math", "-ffp-contract=off"],
+    "other": [
+        *("-O3", "-g0", "-fwrapv", "-fno-fast-math", "-ffp-contract=off"),
+        *("-fno-trapping-math", "-fno-math-errno"),  # change no value, and let more loops vectorise
+    ],
 }
 
 

@@ -27,7 +27,7 @@ from jax.experimental import topologies
 
 import jaxspline as js
 from experiments import timing
-from jaxspline.codec.encoder import batching
+from jaxspline.codec.encoder.model.rows import ACCELERATOR_MULTIPLES
 from jaxspline.compiling.programs import Program
 from jaxspline.fitting import chunks, direct, pipeline
 
@@ -147,7 +147,7 @@ def dense_stages(card: str) -> list[Job]:
     jobs, call = {}, Program.__call__
 
     def noted(program: Program, *arguments: Any) -> Any:
-        most = max(batching.ACCELERATOR_MULTIPLES)
+        most = max(ACCELERATOR_MULTIPLES)
         shapes = [jax.ShapeDtypeStruct((most * len(a), *a.shape[1:]), a.dtype) for a in arguments]
         jobs[program] = Job(program.function, tuple(shapes), x64=False)
         return call(program, *arguments)

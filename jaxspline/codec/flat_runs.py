@@ -5,8 +5,9 @@ is, so they neither tighten nor loosen the error that the live samples may have.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
+from jaxspline.codec import scans
 from jaxspline.codec.bitstream.layout import segment_length
 from jaxspline.recording import Channel
 
@@ -27,18 +28,14 @@ def dead(channel: Channel, samples: Signal, first: int) -> Bool[np.ndarray, " sa
 
     A run that goes on beyond them is judged by the part that they hold.
     """
-    shortest, zeros = shortest_run(channel.fs), (0, channel.baseline)
+    zeros, flags = (0, channel.baseline), np.zeros(len(samples), bool)
     opens = first == 0 and samples[0] in zeros
     closes = first + len(samples) == len(channel.samples) and samples[-1] in zeros
-    # Any long run holds four of these in a row, and most channels have none.
-    same = ~_changes(samples[:: shortest // 4])
-    if not (opens or closes or (same[2:] & same[1:-1] & same[:-2]).any()):
-        return np.zeros(len(samples), bool)
-    lengths = run_lengths(samples)
-    long = lengths >= shortest
-    long[0] |= opens and lengths[0] >= _LEAST_PADDING
-    long[-1] |= closes and lengths[-1] >= _LEAST_PADDING
-    return long.repeat(lengths)
+    shortest = shortest_run(channel.fs)
+    ends = (_LEAST_PADDING if padded else shortest for padded in (opens, closes))
+    for start, stop in scans.long_runs(np.ascontiguousarray(samples, float), shortest, *ends):
+        flags[start:stop] = True
+    return flags
 
 
 def dead_within(channel: Channel, samples: Signal, first: int) -> Bool[np.ndarray, " samples"]:
@@ -56,11 +53,5 @@ def with_margins(channel: Channel, samples: Signal, first: int, margin: int) -> 
     return np.concatenate([margins[0], samples, margins[1]]), first - start
 
 
-def run_lengths(values: Shaped[np.ndarray, " samples"]) -> Int[np.ndarray, " runs"]:
-    return np.diff(np.flatnonzero(_changes(values)), prepend=-1, append=len(values) - 1)
-
-
-def _changes(samples: Shaped[np.ndarray, " samples"]) -> Bool[np.ndarray, " samples-1"]:
-    """Where a sample differs from the one before. Missing samples are all alike."""
-    after, before = samples[1:], samples[:-1]
-    return (after != before) & ((after == after) | (before == before))
+def run_lengths(flags: Bool[np.ndarray, " samples"]) -> Int[np.ndarray, " runs"]:
+    return np.diff(np.flatnonzero(flags[1:] != flags[:-1]), prepend=-1, append=len(flags) - 1)

@@ -98,7 +98,7 @@ def _least_nearby(
 
 
 @lru_cache(maxsize=64)
-def _band_pass(fs: float) -> Float[np.ndarray, "sections 5"]:
+def _band_pass(fs: float) -> Float[np.ndarray, "sections 4"]:
     sections = filters.butterworth(4, _BAND[0] / fs, True)
     if _BAND[1] < 0.45 * fs:
         sections += filters.butterworth(6, _BAND[1] / fs, False)

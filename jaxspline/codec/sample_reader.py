@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxspline.codec.blocks import Block
 from jaxspline.codec.container.layout import Entry
 from jaxspline.codec.container.reader import Archive
 from jaxspline.codec.target import Target
-from jaxspline.codec.threads import map_threads
+from jaxspline.codec.threads import batches, map_threads
 from jaxspline.errors import ArchiveError
 from jaxspline.recording import Channel
 
@@ -48,21 +49,36 @@ class SampleReader:
 
     def read_all(self) -> list[Float[np.ndarray, " samples"]]:
         """All the ranges, with each block decoded once and then dropped."""
-        values = {channel: self._blank(*span) for channel, span in self._ranges.items()}
-        wanted = {
-            entry[:2]: entry
-            for channel, span in self._ranges.items()
-            for entry in self._archive.overlapping(channel, *span)
+        needs = {c: self._archive.overlapping(c, *span) for c, span in self._ranges.items()}
+        wanted = list({entry[:2]: entry for each in needs.values() for entry in each}.values())
+        whole = {entry[:2]: self._fills(entry) for entry in wanted}
+        values = {
+            channel: self._blank(*self._ranges[channel])
+            for channel, entries in needs.items()
+            if len(entries) != 1 or not whole[entries[0][:2]]
         }
 
         def restore(entry: Entry) -> None:
-            block = self._decode(entry)
-            for channel in values.keys() & entry.channels:
-                _copy(entry, block, channel, values[channel], self._ranges[channel][0])
+            ranges = {c: self._ranges[c] for c in entry.channels if c in self._ranges}
+            first = max(min(start for start, _ in ranges.values()), entry.start)
+            last = min(max(stop for _, stop in ranges.values()), entry.stop)
+            block = self._decode(entry, slice(first - entry.start, last - entry.start))
+            for row, channel in enumerate(entry.channels if block is not None else ()):
+                if channel in values:
+                    _copy(block[row], first, values[channel], ranges[channel][0])
+                elif channel in ranges:
+                    values[channel] = block[row]
 
-        map_threads(restore, list(wanted.values()), self._threads_for(list(wanted.values())))
+        map_threads(restore, wanted, self._threads_for(wanted))
         self.lost.sort(key=lambda lost: (lost["channel"], lost["start"]))
-        return list(values.values())
+        return [values[channel] for channel in self._ranges]
+
+    def _fills(self, entry: Entry) -> bool:
+        """Whether all of the block is asked for, and no more, so that it need not be copied."""
+        whole = entry.start, entry.stop
+        return not self._archive.salvage and all(
+            self._ranges.get(c) == whole for c in entry.channels
+        )
 
     def read(self, channel: int, start: int, stop: int) -> Float[np.ndarray, " samples"]:
         """Some of a range. Its blocks are kept, as the other channels are likely to be next."""
@@ -74,7 +90,8 @@ class SampleReader:
         if in_order and self._jobs > 1 and entries[-1].start not in kept:
             entries = entries + self._following(channel, entries[-1])
         decoded = kept
-        for batch in _batches(entries):
+        runs = (run for _, run in groupby(entries, lambda entry: entry.channels))
+        for batch in (each for run in runs for each in batches(run, _values, KEPT_VALUES)):
             new = [entry for entry in batch if entry.start not in kept]
             if new:
                 blocks = map_threads(self._decode, new, self._threads_for(new))
@@ -82,7 +99,8 @@ class SampleReader:
                 decoded.update(zip((entry.start for entry in new), blocks, strict=True))
                 self._kept[batch[0].channels] = decoded
             for entry in batch:
-                _copy(entry, (decoded if new else kept)[entry.start], channel, values, start)
+                if (block := (decoded if new else kept)[entry.start]) is not None:
+                    _copy(block[entry.channels.index(channel)], entry.start, values, start)
         return values
 
     def _following(self, channel: int, last: Entry) -> list[Entry]:
@@ -97,20 +115,20 @@ class SampleReader:
     def _blank(self, start: int, stop: int) -> Float[np.ndarray, " samples"]:
         return np.full(stop - start, np.nan) if self._archive.salvage else np.empty(stop - start)
 
-    def _decode(self, entry: Entry) -> Decoded | None:
-        """The block's values, or None if salvage passes over it."""
+    def _decode(self, entry: Entry, span: slice = slice(None)) -> Decoded | None:
+        """The block's values in `span`, or None if salvage passes over it."""
         archive = self._archive
         decode = coder(archive.header.target)
         try:
             with archive.reporting():
                 block, missing = archive.block(entry)
-                values = decode(archive.version, block, entry.model, archive.header.channels)
+                values = decode(archive.version, block, entry.model, archive.header.channels, span)
         except ArchiveError:
             if not archive.salvage:
                 raise
             self._pass_over(entry)
             return None
-        return values if missing is None else np.where(missing, np.nan, values)
+        return values if missing is None else np.where(missing[:, span], np.nan, values)
 
     def _pass_over(self, entry: Entry) -> None:
         if entry not in self._failed:
@@ -139,7 +157,7 @@ class SampleReader:
             )
 
 
-def coder(target: Target) -> Callable[[int, Block, bytes, Sequence[Channel]], Decoded]:
+def coder(target: Target) -> Callable[[int, Block, bytes, Sequence[Channel], slice], Decoded]:
     """The `decode` of the coder that an archive with this target was written by."""
     if target.knots:
         from jaxspline.codec.per_beat.payload import decode
@@ -152,31 +170,16 @@ def _values(entry: Entry) -> int:
     return len(entry.channels) * (entry.stop - entry.start)
 
 
-def _batches(entries: list[Entry]) -> list[list[Entry]]:
-    """Runs of blocks of the same channels, each with at most `KEPT_VALUES` values or one block."""
-    batches, size = [entries[:1]], _values(entries[0])
-    for entry in entries[1:]:
-        if (size := size + _values(entry)) > KEPT_VALUES or entry.channels != batches[-1][
-            0
-        ].channels:
-            batches.append([])
-            size = _values(entry)
-        batches[-1].append(entry)
-    return batches
-
-
 def _copy(
-    entry: Entry,
-    block: Decoded | None,
-    channel: int,
+    decoded: Float[np.ndarray, " some"],
+    origin: int,
     values: Float[np.ndarray, " samples"],
     start: int,
 ) -> None:
-    """Copy what the block holds of `values`, which begin at the channel's sample `start`."""
-    first, last = max(start, entry.start), min(start + len(values), entry.stop)
-    if block is not None and first < last:
-        row = block[entry.channels.index(channel)]
-        values[first - start : last - start] = row[first - entry.start : last - entry.start]
+    """Copy what a channel's samples from `origin` on hold of those from `start` on."""
+    first, last = max(start, origin), min(start + len(values), origin + len(decoded))
+    if first < last:
+        values[first - start : last - start] = decoded[first - origin : last - origin]
 
 
 @dataclass(frozen=True)

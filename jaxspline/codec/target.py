@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -246,5 +247,10 @@ def _in_unit(amount: Amount | None, channel: Channel) -> float:
         return math.inf
     if not amount.unit:
         return amount.value
-    ratio = units.ratio(amount.unit, _calibrated_unit(channel))
+    return _converted(amount, _calibrated_unit(channel))
+
+
+@lru_cache(maxsize=256)
+def _converted(amount: Amount, unit: str) -> float:
+    ratio = units.ratio(amount.unit, unit)
     return float(min(Fraction(repr(amount.value)) * ratio, Fraction(10**308))) if ratio else 0.0

@@ -1,6 +1,6 @@
-"""Spread work that releases the GIL over threads."""
+"""Cutting work into batches, and spreading what releases the GIL over threads."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import TypeVar
 
@@ -18,6 +18,20 @@ def thread_count(jobs: int | None) -> int:
     if isinstance(jobs, bool) or not isinstance(jobs, Integral) or jobs < 1:
         raise InputError(f"`jobs` must be a whole number from 1 up, not {jobs!r}")
     return int(jobs)
+
+
+def batches(items: Iterable[Item], size: Callable[[Item], int], most: int) -> Iterator[list[Item]]:
+    """Runs of items whose sizes sum to at most `most`, or single larger ones."""
+    batch: list[Item] = []
+    total = 0
+    for item in items:
+        if batch and total + size(item) > most:
+            yield batch
+            batch, total = [], 0
+        batch.append(item)
+        total += size(item)
+    if batch:
+        yield batch
 
 
 def map_threads(

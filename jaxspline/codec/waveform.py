@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxspline import units
-from jaxspline.codec import flat_runs
+from jaxspline.codec import flat_runs, scans
 from jaxspline.codec.bitstream.layout import segment_length
 from jaxspline.codec.target import is_voltage
 from jaxspline.recording import Channel
@@ -71,21 +71,30 @@ class WaveformTest:
         for part in samples[:: len(samples) // 256 + 1], samples:  # a glance settles most channels
             if len(self._distinct) <= _MOST_CODES:
                 self._distinct = np.union1d(self._distinct, part[part == part])
+        if self._settled:
+            return
         waiting = np.concatenate([self._waiting, samples]) if len(self._waiting) else samples
-        while left := len(self._channel.samples) - self._judged:
+        while not self._settled and (left := len(self._channel.samples) - self._judged):
             # The last window takes what would be too little for one more.
             size = left if left < 1.5 * self._window else self._window
             if len(waiting) < size:
                 break
-            live = ~flat_runs.dead(self._channel, waiting[:size], self._judged)
-            # Single values between flat runs must not be joined into what looks like a waveform.
-            lengths = flat_runs.run_lengths(live)
-            long = (lengths >= flat_runs.shortest_run(self._channel.fs)).repeat(lengths)
-            stretches = waiting[:size][live & long]
-            self._live += int(live.sum())
+            stretches = window = waiting[:size]
+            live = ~flat_runs.dead(self._channel, window, self._judged)
+            self._live += (count := np.count_nonzero(live))
+            if count < size:
+                # Single values between flat runs must not be joined into what looks like a waveform.
+                lengths = flat_runs.run_lengths(live)
+                long = (lengths >= flat_runs.shortest_run(self._channel.fs)).repeat(lengths)
+                stretches = window[live & long]
             self._passed += len(stretches) * self._is_waveform(stretches)
             self._judged, waiting = self._judged + size, waiting[size:]
-        self._waiting = waiting.copy()
+        self._waiting = waiting[: 0 if self._settled else None].copy()
+
+    @property
+    def _settled(self) -> bool:
+        """Whether the windows so far outvote all the samples that are still to come."""
+        return 2 * self._passed > len(self._channel.samples)
 
     @property
     def passed(self) -> bool:
@@ -96,14 +105,13 @@ class WaveformTest:
         return varied and self._live > least and 2 * self._passed >= self._live
 
     def _is_waveform(self, live: Signal) -> bool:
-        fs, values = self._channel.fs, live[live == live]
+        fs, values = self._channel.fs, live[live == live].astype(float, copy=False)
         if len(live) < flat_runs.shortest_run(fs) or len(values) < 2:
             return False
-        rises, falls = (np.count_nonzero(f(values[1:], values[:-1])) for f in (np.greater, np.less))
+        rises, falls = scans.changes(values)
         if rises + falls < len(live) * max(_LEAST_CHANGES, _LEAST_CHANGES_A_SECOND / fs):
             return False
-        median = np.partition(values, len(values) // 2)[len(values) // 2]
-        if 2 * np.count_nonzero(values == median) > len(values):
+        if scans.has_majority(values):
             return False  # events on a baseline
         if is_voltage(self._channel):
             return True

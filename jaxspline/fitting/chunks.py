@@ -50,7 +50,7 @@ _OUTLIERS = 0.25
 # This many signals of nearly one length, in one call, get a bucket that fits them closely.
 _MANY_SIGNALS = 4096
 
-_PINNED: ContextVar[tuple[Effort, int] | None] = ContextVar("pinned", default=None)
+_PINNED: ContextVar[tuple[Effort, int, bool] | None] = ContextVar("pinned", default=None)
 
 
 class Footprint(NamedTuple):
@@ -113,12 +113,13 @@ class Bucket(NamedTuple):
 
 
 @contextmanager
-def pinned(effort: Effort, length: int = 0) -> Iterator[None]:
+def pinned(effort: Effort, length: int = 0, alone: bool = False) -> Iterator[None]:
     """Run direct calls with this effort, and with signals padded to at least `length` samples.
 
     With a `length`, or with cheap code, no bucket and so no rounding depends on the batch's size.
+    With `alone`, a cheap chunk holds one signal, so that a call on few pays for no idle places.
     """
-    token = _PINNED.set((effort, length))
+    token = _PINNED.set((effort, length, alone))
     try:
         yield
     finally:
@@ -127,7 +128,8 @@ def pinned(effort: Effort, length: int = 0) -> Iterator[None]:
 
 def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]]:
     """The signals of a flat batch that run in each bucket, the longest first."""
-    (effort, shortest), available = _PINNED.get() or (_effort_in_environment(), 0), devices()
+    effort, shortest, singly = _PINNED.get() or (_effort_in_environment(), 0, False)
+    available = devices()
     platform, summed = available[0].platform, pipeline.takes_prefix_sums(problem, method)
     channels = 1 if isinstance(problem.signals.y, list) else problem.signals.y.shape[1]
     steps = sum(int(phase.max(initial=0)) for phase in problem.schedule if phase is not None)
@@ -142,7 +144,7 @@ def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]
 
     def cheap(length: int, outliers: bool) -> Bucket:
         size = min(_CHEAP_SIZE, footprint(length, channels, method).most(platform))
-        alone = outliers or method.search != "local" or length > _SHARED_LENGTHS[1]
+        alone = singly or outliers or method.search != "local" or length > _SHARED_LENGTHS[1]
         return bucket(1 if alone else size, length, spare_rows, "cheap")
 
     def optimised(count: int, length: int) -> Bucket:

@@ -97,9 +97,9 @@ def test_salvage_names_the_lost_range_and_keeps_the_rest(raw_coder):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_a_block_that_fails_to_decode_is_skipped_and_named(monkeypatch, lazy):
-    def decode(version, block, model, channels):
+    def decode(version, block, model, channels, span):
         faulty = block._replace(payload=b"") if block[:2] == ((2,), 25) else block
-        return raw_decode(version, faulty, model, channels)
+        return raw_decode(version, faulty, model, channels)[:, span]
 
     monkeypatch.setattr(sample_reader, "coder", lambda target: decode)
     with pytest.raises(ArchiveError, match="wrong size; `salvage"):

@@ -13,26 +13,23 @@ from jaxspline.recording import Channel
 
 
 def decode(
-    version: int, block: Block, model: bytes, channels: Sequence[Channel]
+    version: int, block: Block, model: bytes, channels: Sequence[Channel], span: slice = slice(None)
 ) -> Float[np.ndarray, "channels samples"]:
-    """The stored values of a block of a recording that has these `channels`.
+    """The stored values in a `span` of a block, of a recording that has these `channels`.
 
     Raises:
         ArchiveError: No encoder writes such a payload.
     """
-    from jaxspline.codec.bitstream import fields, layout
+    from jaxspline.codec.bitstream import layout, payload
 
     layout.check_size(len(block.channels), block.length)
-    own = [channels[index] for index in block.channels]
-    with np.errstate(all="ignore"):  # a forged payload may overflow; that is refused below
-        if version == 1:
-            from jaxspline.codec.bitstream.v1 import payload as first
+    own, (start, stop, _) = (
+        [channels[index] for index in block.channels],
+        span.indices(block.length),
+    )
+    with np.errstate(all="ignore"):  # a forged payload may overflow, and is then refused
+        if version > 1:
+            return payload.unpack(block.payload, bytes(model), own, block.length, start, stop)
+        from jaxspline.codec.bitstream.v1 import payload as first
 
-            values = first.unpack(block.payload, own, block.length)
-        else:
-            from jaxspline.codec.bitstream import payload
-
-            values = payload.unpack(block.payload, bytes(model), own, block.length)
-    if not np.isfinite(values).all():
-        raise fields.damaged("its samples are not finite")
-    return values
+        return first.unpack(block.payload, own, block.length)[:, span]

@@ -29,8 +29,9 @@ def code_clusters(coder: RangeCoder, clusters: Int[np.ndarray, " beats"], count:
     last = before = 0
     for beat in range(len(clusters)):
         cluster = 0
-        while cluster < count - 1 and coder.code_flag(
-            ("cluster", cluster, last, min(before, 2) if cluster < 2 else 0),
+        while cluster < count - 1 and coder.flag(
+            "cluster",
+            64 * cluster + 4 * last + (min(before, 2) if cluster < 2 else 0),
             clusters[beat] > cluster,
         ):
             cluster += 1
@@ -53,27 +54,28 @@ def interval_deviations(
 
 
 def overlap_add(
+    total: Float[np.ndarray, "leads length"],
     templates: Float[np.ndarray, "templates leads width"],
     firsts: Int[np.ndarray, " clusters+1"],
     clusters: Int[np.ndarray, " beats"],
     weights: Float[np.ndarray, "beats components"],
     places: Int[np.ndarray, " beats"],
-    length: int,
-) -> Float[np.ndarray, "leads length"]:
-    """The sum of the beats, each delayed to its place.
+    start: int,
+    stop: int,
+) -> None:
+    """Add the beats, each delayed to its place, to the samples from `start` to `stop`.
 
     Cluster c has the templates `firsts[c]` up to `firsts[c + 1]`: a mean, then the components that
     each beat's `weights` scale. A beat begins `place / 16 - width` samples into the block.
     """
     leads, width = templates.shape[1], templates.shape[2]
-    result = np.zeros((leads, length))
-    total, beat = result, np.zeros(width + 10)
+    beat = np.zeros(width + 10)
     with cython.nogil:
         for lead in range(leads):
             for b in range(len(places)):
-                start, phase = (places[b] >> 4) - width - 2, places[b] & 15
-                first, stop = max(-start, 0), min(length - start, width + 5)
-                if first >= stop:
+                opening, phase = (places[b] >> 4) - width - 2, places[b] & 15
+                first, last = max(start - opening, 0), min(stop - opening, width + 5)
+                if first >= last:
                     continue
                 mean = firsts[clusters[b]]
                 for x in range(width):
@@ -84,8 +86,7 @@ def overlap_add(
                         beat[x + 5] += weight * templates[k, lead, x]
                 t0, t1, t2 = _TAPS[phase, 0], _TAPS[phase, 1], _TAPS[phase, 2]
                 t3, t4, t5 = _TAPS[phase, 3], _TAPS[phase, 4], _TAPS[phase, 5]
-                for x in range(first, stop):
+                for x in range(first, last):
                     value = t0 * beat[x + 5] + t1 * beat[x + 4] + t2 * beat[x + 3]
                     value = value + t3 * beat[x + 2] + t4 * beat[x + 1] + t5 * beat[x]
-                    total[lead, start + x] += value
-    return result
+                    total[lead, opening + x] += value

@@ -1,64 +1,53 @@
-"""From a lead's quantised wavelet bands to its coefficients."""
+"""From a lead's quantised wavelet bands to its coefficients, a range of one band at a time."""
 
 import cython
 import numpy as np
+from cython.cimports.libc.math import ldexp
 from jaxtyping import Float, Int
+
+from jaxspline.codec.bitstream import scales
+
+Signal = Float[np.ndarray, " samples"]
 
 
 def local_steps(
-    edges: Int[np.ndarray, " bands+1"], steps: Float[np.ndarray, " segments"], segment: int
-) -> Float[np.ndarray, " samples"]:
-    """Each coefficient's step: the finest of the segments that it covers."""
-    depth = len(edges) - 2
-    result = np.empty(edges[depth + 1])
-    found = result
-    with cython.nogil:
-        for band in range(depth + 1):
-            stride, start = 1 << min(depth + 1 - band, depth), edges[band]
-            count, at = edges[band + 1] - start, 0
-            for i in range(count):
-                while (at + 1) * segment <= i * stride:
-                    at += 1
-                step, other = steps[at], at + 1
-                to_end = i == count - 1 and stride > segment
-                while other < len(steps) and (to_end or other * segment < (i + 1) * stride):
-                    step = min(step, steps[other])
-                    other += 1
-                found[start + i] = step
-    return result
+    step: float, finer: Int[np.ndarray, " segments"], segment: int, level: int, steps: Signal
+) -> None:
+    """The step of each coefficient of a band: the finest of the segments that it covers.
 
-
-def dequantise(
-    values: Int[np.ndarray, " samples"],
-    edges: Int[np.ndarray, " bands+1"],
-    trellis: Int[np.ndarray, " bands"],
-    nudges: Int[np.ndarray, " bands"],
-) -> Float[np.ndarray, " samples"]:
-    """What the values stand for, in steps. A nudge moves them outwards by 32nds of a step."""
-    result = np.empty(len(values))
-    found = result
-    with cython.nogil:
-        for band in range(len(trellis)):
-            unit, nudge = 0.5625 if trellis[band] else 1.0, nudges[band] / 32.0
-            for i in range(edges[band], edges[band + 1]):
-                sign = 1.0 if values[i] > 0 else -1.0 if values[i] < 0 else 0.0
-                found[i] = values[i] * unit + sign * nudge
-    return result
+    A coefficient covers 2**level samples. If that is more than a segment, the last covers the rest.
+    """
+    steps[:] = step
+    count = len(steps)
+    for row in range(len(finer)):
+        if finer[row]:
+            own, first = step * scales.size_of(-finer[row], 4), row * segment >> level
+            first = min(first, count - 1) if 1 << level > segment else first
+            for i in range(first, min((((row + 1) * segment - 1) >> level) + 1, count)):
+                steps[i] = min(steps[i], own)
 
 
 def mix(
-    references: Float[np.ndarray, "at_least_leads samples"],
-    factors: Float[np.ndarray, "bands leads"],
-    edges: Int[np.ndarray, " bands+1"],
-) -> Float[np.ndarray, " samples"]:
-    """Each band as a linear combination of the same band of other leads."""
-    result = np.zeros(references.shape[1])
-    total = result
-    with cython.nogil:
-        for band in range(len(factors)):
-            for lead in range(factors.shape[1]):
-                factor = factors[band, lead]
-                if factor != 0:
-                    for i in range(edges[band], edges[band + 1]):
-                        total[i] += factor * references[lead, i]
-    return result
+    references: Float[np.ndarray, "leads samples"],
+    factors: Int[np.ndarray, " leads"],
+    precision: int,
+    start: int,
+    mixed: Signal,
+) -> None:
+    """A linear combination of the references' coefficients from `start` on."""
+    mixed[:] = 0.0
+    for lead in range(len(factors)):
+        if factors[lead]:
+            weight = ldexp(factors[lead] * 1.0, cython.cast(cython.int, -precision))
+            for i in range(len(mixed)):
+                mixed[i] += weight * references[lead, start + i]
+
+
+def add_values(
+    values: Int[np.ndarray, " samples"], trellis: bool, nudge: int, steps: Signal, total: Signal
+) -> None:
+    """Add what the values stand for. A nudge moves them outwards by 32nds of a step."""
+    unit, outwards = 0.5625 if trellis else 1.0, nudge / 32.0
+    for i in range(len(values)):
+        value, sign = values[i], 1 * (values[i] > 0) - (values[i] < 0)
+        total[i] += (value * unit + sign * outwards) * steps[i]

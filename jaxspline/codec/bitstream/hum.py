@@ -1,6 +1,5 @@
 """Spectral lines, such as mains hum: a fixed frequency under a slow envelope in each lead."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -33,13 +32,15 @@ class Line(NamedTuple):
 def add(
     signal: Float[np.ndarray, "leads samples"],
     line: Line,
-    envelopes: Sequence[Float[np.ndarray, "2 knots"]] | Float[np.ndarray, "humming 2 knots"],
+    envelopes: Float[np.ndarray, "humming 2 knots"],
+    start: int,
+    stop: int,
 ) -> None:
-    """Add the line to the leads that hum, in place."""
+    """Add the line's samples from `start` to `stop` to the leads that hum, in place."""
     hats = oscillator.hat(line.frequency, line.spacing)
     for (lead, scale), pair in zip(line.scales.items(), envelopes, strict=True):
         scaled = pair * size_of(scale, SCALES_PER_OCTAVE)
-        oscillator.add_wave(signal[lead], scaled, hats, line.frequency)
+        oscillator.add_wave(signal[lead, :stop], scaled, hats, line.frequency, start)
 
 
 def write(writer: Writer, lines: list[Line], leads: int) -> None:

@@ -8,7 +8,7 @@ from functools import cache
 
 import cython
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream.distributions import survival
 from jaxspline.codec.bitstream.range_coder import RangeCoder
@@ -16,17 +16,29 @@ from jaxspline.codec.bitstream.range_coder import RangeCoder
 # Expected magnitudes under 4, in 1024ths, at which a new level begins.
 _EDGES = np.array([1, 2, 4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 208, 256, 320, 416, 512, 640])
 _EDGES = np.concatenate([_EDGES, [832, 1024, 1280, 1664, 2048, 2560, 3328]])
-_LEVEL_OF = np.searchsorted(_EDGES, np.arange(4096), side="right").astype(np.int64)
-_LEVELS = 30  # 27 of those, and the last three again for magnitudes that were scaled down
 _DECISIONS = 12
+# A context has 30 levels: 27 of those, and the last three again for magnitudes that were halved.
+# This is the first state of each level, after the signs' 128, by the expected magnitude.
+_STATE_OF = (128 + _DECISIONS * np.searchsorted(_EDGES, np.arange(4096), "right")).astype(np.short)
 # The least magnitude that passes each decision. Buckets double in width from 6 on.
 _BUCKETS = np.array([1, 2, 3, 4, 5, 6, 8, 12, 20, 36, 68, 132])
 _MEMORY = 1024.0  # a probability follows at least this many decisions
+# By a quarter of an expected magnitude under 4096: how often it is halved to come under 4.
+_HALVINGS = np.array([quarter.bit_length() for quarter in range(1024)], np.int64)
+_HALVES = 0.5 ** np.arange(11)
+
+HALF_STEP = 0.5625  # at equal cost in bits, a trellis takes a somewhat longer step
+# The trellis's next state, by its state and the parity of the index that was coded.
+SUCCESSORS = np.array([[0, 2], [5, 7], [1, 3], [4, 6], [2, 0], [7, 5], [3, 1], [6, 4]])
+_HALF_STEP, _SUCCESSORS = HALF_STEP, SUCCESSORS
 
 
 @cache
-def _priors(shapes: tuple[tuple[int, bool], ...]) -> Float[np.ndarray, "2 states"]:
-    """The first probability of each context, level and decision, and the count behind it."""
+def _priors(shapes: tuple[tuple[int, bool], ...], trust: float) -> Float[np.ndarray, " 2*states"]:
+    """Each state's first probability, then the count behind it.
+
+    The states are 128 contexts of a sign, and then each context, level and decision.
+    """
     means = (np.append(0, _EDGES) + np.append(_EDGES, 4096))[:, None] / 2048
     tables = []
     for shape, odd in shapes:
@@ -38,7 +50,8 @@ def _priors(shapes: tuple[tuple[int, bool], ...]) -> Float[np.ndarray, "2 states
         )
     ones = np.array(tables)
     ones[:, :, 1:] = np.maximum(ones[:, :, 1:], 0.125)
-    return np.stack([ones.ravel(), np.minimum(np.maximum(4 / ones.ravel(), 40), _MEMORY)])
+    counts = np.append(np.full(128, 24.0), np.minimum(np.maximum(4 / ones, 40), _MEMORY))
+    return np.stack([np.append(np.full(128, 0.5), ones), counts * trust], axis=1).ravel()
 
 
 class IntegerModel:
@@ -59,12 +72,28 @@ class IntegerModel:
         weights: tuple[float, ...],
         trust: float = 1.0,
     ) -> None:
-        self.coder = coder
-        signs = np.array([[0.5], [24.0]]).repeat(128, axis=1)
-        ones, counts = np.concatenate([signs, _priors(shapes)], axis=1)
-        self.ones, self.counts = ones, counts * trust
-        self.weights, self.slopes, self.estimates = list(weights), [0.0] * 7, [0.0] * 7
+        self.coder, self.first_states = coder, _priors(shapes, trust)
+        self.states = np.empty(len(self.first_states))
+        self.first_weights, self.weights = list(weights), [0.0] * 7
+        self.slopes, self.estimates = [0.0] * 7, [0.0] * 7
+
+    def reset(self) -> None:
+        """Start as a fresh model. This must come before any use."""
+        self.states[:] = self.first_states
+        for k in range(7):
+            self.weights[k], self.slopes[k] = self.first_weights[k], 0.0
         self.expected, self.seen = 1.0, 0
+
+    def reset_for(self, expected: float) -> None:
+        """As `reset`, but quicker, where `code` alone is used and always expects this magnitude."""
+        if not expected < 4:
+            self.reset()
+            return
+        self.states[:256] = self.first_states[:256]
+        first = 2 * _STATE_OF[cython.cast(cython.int, expected * 1024)]
+        for row in range(first, len(self.states), 720):
+            for k in range(row, row + 2 * _DECISIONS):
+                self.states[k] = self.first_states[k]
 
     def begin(self, magnitude: float) -> None:
         """Start a sequence, as if after values of this size."""
@@ -74,8 +103,9 @@ class IntegerModel:
     def expect(self, prior: float, first_guide: float, second_guide: float) -> float:
         """The next value's expected magnitude."""
         self.estimates[0], self.estimates[1], self.estimates[2] = prior, first_guide, second_guide
-        total = 0.0001220703125
-        for k in range(7):
+        total = 0.0001220703125 + self.weights[0] * prior
+        total = total + self.weights[1] * first_guide + self.weights[2] * second_guide
+        for k in range(3, 7):
             total += self.weights[k] * self.estimates[k]
         self.expected = total
         return total
@@ -88,36 +118,69 @@ class IntegerModel:
             self.slopes[k] += surprise * self.estimates[k]
         self.seen += 1
         if not self.seen & 15:
-            rate = 0.015625 + 16 / (self.seen + 128.0)
-            for k in range(7):
-                factor = min(max(1 + rate * self.weights[k] * self.slopes[k], 0.5), 2.0)
-                self.weights[k] = min(max(self.weights[k] * factor, 0.0078125), 4.0)
-                self.slopes[k] = 0.0
+            self._descend()
         magnitude += 5.960464477539063e-08  # 2**-24, which keeps the averages from underflow
         self.estimates[4] = self.estimates[3]
         self.estimates[3] = magnitude
         self.estimates[5] += (magnitude - self.estimates[5]) * 0.125
         self.estimates[6] += (magnitude - self.estimates[6]) * 0.015625
 
+    def _descend(self) -> None:
+        rate = 0.015625 + 16 / (self.seen + 128.0)
+        for k in range(7):
+            factor = min(max(1 + rate * self.weights[k] * self.slopes[k], 0.5), 2.0)
+            self.weights[k] = min(max(self.weights[k] * factor, 0.0078125), 4.0)
+            self.slopes[k] = 0.0
+
     def _decide(self, state: int, bit: bool) -> bool:
-        ones, count = self.ones[state], self.counts[state]
-        bit = self.coder.code_bit(bit, 1 + cython.cast(cython.int, ones * 65534))
-        self.ones[state] = ones + ((1.0 if bit else 9.5367431640625e-07) - ones) / count
-        self.counts[state] = min(count + 1, _MEMORY)
+        """One bit. This is `RangeCoder.code_bit` written out, as calls across modules are slow."""
+        ones, count = self.states[2 * state], self.states[2 * state + 1]
+        frequency = (1 + cython.cast(cython.int, ones * 65534)) << 8
+        scale = self.coder.range >> 24
+        below = scale * (16777216 - frequency)
+        self.states[2 * state + 1] = min(count + 1, _MEMORY)
+        bit = self.coder.low >= below if self.coder.decoding else bit
+        if bit:
+            self.states[2 * state] = ones + (1.0 - ones) / count
+            self.coder.range = scale * frequency
+            if self.coder.decoding:
+                self.coder.low -= below
+            else:
+                self.coder.raise_low(below)
+        else:
+            self.states[2 * state] = ones + (9.5367431640625e-07 - ones) / count
+            self.coder.range = below
+        if not self.coder.range >> 32:
+            self.coder.move_on()
         return bit
 
     def code(self, value: int, expected: float, context: int, sign_context: int) -> int:
         """One integer under 2**60 in size. `sign_context` is under 128."""
-        shift = 0
+        if not expected < 4:
+            return self._code_halved(value, expected, 360 * context, sign_context)
+        row = 360 * context + _STATE_OF[cython.cast(cython.int, expected * 1024)]
+        if not self._decide(row, bool(value != 0)):
+            return 0
+        return self._code_buckets(value, row, 1, 0, sign_context)
+
+    def _code_halved(self, value: int, expected: float, first: int, sign_context: int) -> int:
+        """A value whose low bits are written as they are, since it is expected to be large."""
+        shift = cython.cast(
+            cython.int, _HALVINGS[cython.cast(cython.int, min(4095.0, expected)) >> 2]
+        )
+        expected *= _HALVES[shift]
         while not expected < 4 and shift < 56:
             expected *= 0.5
             shift += 1
-        level = _LEVEL_OF[cython.cast(cython.int, expected * 1024) if expected < 4 else 4095]
-        row = 128 + (context * _LEVELS + level + (3 if shift else 0)) * _DECISIONS
-        wanted = abs(value) >> shift
-        high = extra = bucket = 0
-        width = 1
-        while self._decide(row + min(bucket, _DECISIONS - 1), bool(wanted >= high + width)):
+        row = first + _STATE_OF[cython.cast(cython.int, expected * 1024) if expected < 4 else 4095]
+        return self._code_buckets(value, row + 3 * _DECISIONS, 0, shift, sign_context)
+
+    def _code_buckets(
+        self, value: int, row: int, bucket: int, shift: int, sign_context: int
+    ) -> int:
+        """The decisions from `bucket` on, the bits within the bucket, and the sign."""
+        wanted, high, width, extra = abs(value) >> shift, bucket, 1, 0
+        while self._decide(row + min(bucket, 11), bool(wanted >= high + width)):
             high += width
             bucket += 1
             if bucket > 5:
@@ -128,4 +191,38 @@ class IntegerModel:
         if extra + shift:
             high <<= shift
             high += self.coder.code_bits(abs(value) - high, extra + shift)
-        return -high if high > 0 and self._decide(sign_context, bool(value < 0)) else high
+        return -high if high and self._decide(sign_context, bool(value < 0)) else high
+
+    def code_guided(
+        self,
+        values: Int[np.ndarray, " values"],
+        guides: Float[np.ndarray, "3 at_least_values"],
+        trellis: bool,
+        sign_contexts: int,
+    ) -> None:
+        """A sequence in place, given the prior and two guides at each value.
+
+        The contexts are 0 without a trellis, and 1 and 2 for indices in its even and odd states.
+        """
+        state = last = before = 0
+        self.begin(guides[0, 0])
+        for i in range(len(values)):
+            expected, signs = (
+                self.expect(guides[0, i], guides[1, i], guides[2, i]),
+                3 * before + last,
+            )
+            if trellis:
+                value = (values[i] + (1 if values[i] > 0 else 0)) >> 1
+                odd, expected = state & 1, expected / (2 * _HALF_STEP)
+                value = self.code(value, expected, 1 + odd, sign_contexts + signs)
+                state = _SUCCESSORS[state, value & 1]
+                value = 2 * value - odd if value > 0 else 2 * value + odd if value < 0 else 0
+            else:
+                value = self.code(values[i], expected, 0, sign_contexts + signs)
+            values[i], before = value, last
+            if value:
+                last = 1 if value > 0 else 2
+                self.observe(abs(value) * (_HALF_STEP if trellis else 1.0))
+            else:
+                last = 0
+                self.observe(0.0)

@@ -4,12 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxspline.codec.bitstream.fields import Reader, Writer
+from jaxspline.codec.bitstream.range_coder import RangeCoder
 
 MOST_PERIOD, MOST_WIDTH = 16, 32
-MOST_NUMBER = 2**54
+_MOST_PERIOD, _MOST_WIDTH, _MOST_DIVISOR, _MOST_NUMBER = MOST_PERIOD, MOST_WIDTH, 2**32, 2**54
 
 
 class Lattice(NamedTuple):
@@ -25,25 +24,59 @@ class Lattice(NamedTuple):
     stride: int = 1
     phase: int = 0
 
-    def source_length(self, length: int) -> int:
-        period, width = self.taps.shape
-        return (length + self.phase - 1) // period * self.stride + width
-
     def of(self, source: Int[np.ndarray, " source"], length: int) -> Float[np.ndarray, " length"]:
-        sums = sliding_window_view(source, self.taps.shape[1])[:: self.stride] @ self.taps.T
-        return (sums.ravel()[self.phase : self.phase + length] + self.offset) / self.divisor
+        (own := LatticeCoder()).load(self)
+        own.apply(source, estimates := np.empty(length))
+        return estimates
 
 
-def write(writer: Writer, lattice: Lattice) -> None:
-    for number in *lattice.taps.shape, *lattice[1:]:
-        writer.number(number)
-    for tap in lattice.taps.ravel().tolist():
-        writer.small(tap, "lattice tap")
+class LatticeCoder:
+    """The lattice that a block last stated, in a form that needs no GIL. `period` 0 is none."""
 
+    def __init__(self) -> None:
+        self.taps = [0] * 512
+        self.period = self.width = self.divisor = self.offset = self.stride = self.phase = 0
 
-def read(reader: Reader) -> Lattice:
-    period, width = reader.number(1, MOST_PERIOD), reader.number(1, MOST_WIDTH)
-    divisor, offset = reader.number(1, 2**32), reader.number(-MOST_NUMBER, MOST_NUMBER)
-    stride, phase = reader.number(1, period), reader.number(0, period - 1)
-    taps = [reader.small("lattice tap", -MOST_NUMBER, MOST_NUMBER) for _ in range(period * width)]
-    return Lattice(np.array(taps, np.int64).reshape(period, width), divisor, offset, stride, phase)
+    def load(self, lattice: Lattice) -> None:
+        taps, self.divisor, self.offset, self.stride, self.phase = lattice
+        self.period, self.width = taps.shape
+        for k, tap in enumerate(taps.ravel().tolist()):
+            self.taps[k] = tap
+
+    def code(self, coder: RangeCoder) -> int:
+        self.period = coder.number(self.period, 1, _MOST_PERIOD)
+        self.width = coder.number(self.width, 1, _MOST_WIDTH)
+        self.divisor = coder.number(self.divisor, 1, _MOST_DIVISOR)
+        self.offset = coder.number(self.offset, -_MOST_NUMBER, _MOST_NUMBER)
+        self.stride = coder.number(self.stride, 1, self.period)
+        self.phase = coder.number(self.phase, 0, self.period - 1)
+        for k in range(self.period * self.width):
+            self.taps[k] = coder.small("lattice tap", 0, self.taps[k], -_MOST_NUMBER, _MOST_NUMBER)
+        return 0
+
+    def rescales(self) -> bool:
+        """Whether it has one tap, which is positive."""
+        return self.period * self.width == 1 and self.taps[0] > 0
+
+    def source_length(self, length: int) -> int:
+        return (length + self.phase - 1) // self.period * self.stride + self.width
+
+    def apply(
+        self, source: Int[np.ndarray, " source"], estimates: Float[np.ndarray, " length"]
+    ) -> None:
+        """The filter's output. Its sums are 64-bit integers that wrap."""
+        period, stride, divisor = self.period, self.stride, self.divisor * 1.0
+        for row in range(period):
+            first, stop = row * self.width, (row + 1) * self.width
+            while first < stop - 1 and not self.taps[first]:
+                first += 1
+            while first < stop - 1 and not self.taps[stop - 1]:
+                stop -= 1
+            n, at = row - self.phase, -row * self.width
+            while n < len(estimates):
+                if n >= 0:
+                    total = self.offset
+                    for j in range(first, stop):
+                        total += self.taps[j] * source[at + j]
+                    estimates[n] = total / divisor
+                n, at = n + period, at + stride

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxspline.codec.bitstream import combination, hum, oscillator, rhythm, series, templates
+from jaxspline.codec.bitstream import combination, hum, oscillator, rhythm, templates
 from jaxspline.codec.bitstream.combination import Combination
 from jaxspline.codec.bitstream.fields import Reader, Writer
+from jaxspline.codec.bitstream.series import Series
 from jaxspline.codec.bitstream.storage import Scaling
 
 MOST_EXPONENT, MOST_CENTRE = 1100, 2**52
@@ -34,7 +35,7 @@ class Beats(NamedTuple):
 
     places: Int[np.ndarray, " beats"]
     clusters: Int[np.ndarray, " beats"]
-    series: Int[np.ndarray, " values"]
+    series: Series
 
 
 @dataclass(frozen=True)
@@ -50,28 +51,38 @@ class Model:
         return sum(lead.combination is None for lead in self.leads)
 
     @cached_property
-    def curves(self) -> list[Float[np.ndarray, "templates leads width"]]:
-        return self.templates.curves() if self.templates else []
+    def _curves(self) -> dict[int, Float[np.ndarray, "templates leads width"]]:
+        return {}
 
-    def layout(self, clusters: Int[np.ndarray, " beats"], length: int) -> series.Layout:
+    def order(self, channels: int) -> list[int]:
+        """A block's rows in coding order: the lossy leads, then the other channels."""
+        rows = [lead.row for lead in self.leads]
+        return rows + [row for row in range(channels) if row not in rows]
+
+    def series(self, clusters: Int[np.ndarray, " beats"], length: int) -> Series:
         """The series of a block: each line's envelopes, then each cluster's weights."""
         spectra = [line.spectra for line in self.lines]
         lengths = [oscillator.knot_count(length, line.spacing) for line in self.lines]
         if self.templates:
             spectra += [cluster.spectra for cluster in self.templates.clusters]
             lengths += np.bincount(clusters, minlength=len(self.templates.clusters)).tolist()
-        return series.Layout(spectra, lengths)
+        return Series(spectra, lengths)
 
-    def render(self, beats: Beats, length: int) -> Float[np.ndarray, "independent length"]:
-        """The prediction of each independent lead."""
-        signals = self.layout(beats.clusters, length).signals(beats.series)
+    def render(
+        self, beats: Beats, length: int, start: int, stop: int
+    ) -> Float[np.ndarray, "independent length"]:
+        """The prediction of each independent lead, of which `start` to `stop` is computed."""
+        signals, total = beats.series.signals(), np.empty((self.independent, length))
+        total[:, start:stop] = 0
         if self.templates:
+            near = templates.touching(beats.places, self.templates.width, start, stop)
+            for cluster in set(beats.clusters[near].tolist()) - self._curves.keys():
+                self._curves[cluster] = self.templates.curves(cluster)
+            curves = [self._curves.get(k) for k in range(len(self.templates.clusters))]
             weights = signals[len(self.lines) :]
-            total = templates.render(self.curves, weights, beats.places, beats.clusters, length)
-        else:
-            total = np.zeros((self.independent, length))
+            templates.add_beats(total, curves, weights, beats.places, beats.clusters, start, stop)
         for line, rows in zip(self.lines, signals, strict=False):
-            hum.add(total, line, rows.reshape(-1, 2, rows.shape[1]))
+            hum.add(total, line, rows.reshape(-1, 2, rows.shape[1]), start, stop)
         return total
 
 
@@ -100,7 +111,7 @@ def read(reader: Reader, channels: int) -> Model:
         scaling = Scaling(exponent, reader.small("centre", -MOST_CENTRE, MOST_CENTRE))
         derived = combination.read(reader, position) if reader.flag("derived") else None
         leads.append(LossyLead(row, scaling, derived))
-    if not (independent := Model(leads).independent):
+    if not (independent := sum(lead.combination is None for lead in leads)):
         return Model(leads)
     lines = hum.read(reader, independent)
     return Model(
@@ -112,10 +123,10 @@ def _previous(leads: list[LossyLead]) -> int:
     return leads[-1].scaling.exponent if leads else 0
 
 
-def write_beats(writer: Writer, model: Model, beats: Beats, length: int) -> None:
+def write_beats(writer: Writer, model: Model, beats: Beats) -> None:
     if model.templates:
         rhythm.write_beats(writer, model.templates.rhythm, beats.places, beats.clusters)
-    model.layout(beats.clusters, length).code(writer.coder, beats.series)
+    beats.series.code(writer.coder)
 
 
 def read_beats(reader: Reader, model: Model, length: int) -> Beats:
@@ -123,6 +134,5 @@ def read_beats(reader: Reader, model: Model, length: int) -> Beats:
     if model.templates:
         width = model.templates.width
         places, clusters = rhythm.read_beats(reader, model.templates.rhythm, length, width)
-    layout = model.layout(clusters, length)
-    layout.code(reader.coder, values := np.zeros(len(layout.priors), np.int64))
-    return Beats(places, clusters, values)
+    (series := model.series(clusters, length)).code(reader.coder)
+    return Beats(places, clusters, series)

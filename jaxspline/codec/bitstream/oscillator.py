@@ -1,5 +1,7 @@
 """A sinusoid under a slow linear-spline envelope, computed alike on every machine."""
 
+from functools import lru_cache
+
 import cython
 import numpy as np
 from jaxtyping import Float
@@ -30,6 +32,7 @@ def phasors(first: int, count: int, advance: int) -> Float[np.ndarray, "2 count"
     return result[:2]
 
 
+@lru_cache(maxsize=16)
 def hat(frequency: int, spacing: int) -> Float[np.ndarray, "2 2*spacing"]:
     """The cosine and the sine under one linear B-spline."""
     heights = (spacing - np.abs(np.arange(-spacing, spacing))) / spacing
@@ -41,8 +44,9 @@ def add_wave(
     envelopes: Float[np.ndarray, "2 knots"],
     hats: Float[np.ndarray, "2 2*spacing"],
     frequency: int,
+    first: int = 0,
 ) -> None:
-    """Add the wave whose cosine and sine have these envelopes, in place."""
+    """Add the wave whose cosine and sine have these envelopes, in place from sample `first` on."""
     spacing, knots = hats.shape[1] // 2, envelopes.shape[1]
     turns = phasors(0, knots, spacing * frequency)
     with cython.nogil:
@@ -51,6 +55,6 @@ def add_wave(
             along, across, start = a, b, (j - 1) * spacing
             a = envelopes[0, j] * turns[0, j] + envelopes[1, j] * turns[1, j]
             b = envelopes[1, j] * turns[0, j] - envelopes[0, j] * turns[1, j]
-            for t in range(min(spacing, len(signal) - start) if j else 0):
+            for t in range(max(first - start, 0), min(spacing, len(signal) - start) if j else 0):
                 falling = along * hats[0, spacing + t] + across * hats[1, spacing + t]
                 signal[start + t] += falling + (a * hats[0, t] + b * hats[1, t])

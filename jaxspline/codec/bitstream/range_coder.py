@@ -1,21 +1,32 @@
-"""A range coder with a 64-bit state and 32-bit words, and adaptive flags and small numbers.
+"""A range coder with a 64-bit state and 32-bit words, and the fields of side information.
 
-One class encodes and decodes. Each `code_*` method takes the value to write and returns it; a
-decoder ignores the argument and returns what it read. So a layout is written down only once.
+One class encodes and decodes. Each method takes the value to write and returns it; a decoder
+ignores the argument and returns what it read. So a layout is written down only once.
 """
-
-from collections.abc import Hashable
 
 import cython
 import numpy as np
+from cython.cimports.libc.math import ldexp
+
+from jaxspline.codec.bitstream import scales
+from jaxspline.errors import ArchiveError
 
 COMPILED = cython.compiled
-_MASK = 2**64 - 1
-_SLOTS = 72  # a context's counters: one for a flag, one for a sign, and 70 for a magnitude
+_MASK, _KEYS, _MANTISSA = 2**64 - 1, 2**40 - 1, 2**53 - 1
+_CONTEXTS = 1024  # of a hash table; the format has fewer than half as many
+_SLOTS = 72  # a context's pairs of counts: one for a flag, one for a sign, and 70 for a magnitude
+
+
+def damaged(what: str) -> ArchiveError:
+    """The error for a payload that no encoder writes."""
+    return ArchiveError(f"a block is damaged ({what})")
 
 
 class RangeCoder:
     """Decodes `payload`, or encodes if there is none.
+
+    Flags and small numbers adapt to their context, which is a `name` and a `variant` of it. Whatever
+    the bytes, a decoder returns values from `low` to `high` or raises `ArchiveError`.
 
     Attributes:
         low: The lower end of the interval; in a decoder, the code's distance from that end.
@@ -25,10 +36,10 @@ class RangeCoder:
     def __init__(self, payload: bytes | None = None) -> None:
         self.decoding, self.failed = payload is not None, False
         self.low, self.range, self.position = 0, _MASK, 0
-        self.contexts = {}  # type: dict[Hashable, int]
-        self.counts = np.zeros(2 * 32 * _SLOTS, np.int64)
+        self.keys = np.zeros(_CONTEXTS, np.int64)
+        self.counts = np.empty((_CONTEXTS, _SLOTS, 2), np.intc)
         if payload is None:
-            self.words = np.zeros(1024, np.int64)
+            self.words = np.empty(4096, np.int64)
         else:
             self.words = np.frombuffer(payload + bytes(-len(payload) & 3), ">u4").astype(np.int64)
             self.low = self._next_word()
@@ -47,7 +58,17 @@ class RangeCoder:
             index -= 1
         self.words[index] += 1
 
-    def _move_on(self) -> None:
+    def raise_low(self, amount: int) -> None:
+        """Move the lower end of an encoder's interval up."""
+        low = (self.low + amount) & _MASK
+        if low < self.low:
+            self._carry()
+        self.low = low
+
+    def _grow(self) -> None:
+        self.words = np.resize(self.words, 2 * self.position)
+
+    def move_on(self) -> None:
         """Shift one word into or out of the state."""
         if self.decoding:
             if self.low >= self.range:
@@ -55,8 +76,7 @@ class RangeCoder:
             self.low = (self.low << 32 & _MASK) | self._next_word()
         else:
             if self.position == len(self.words):
-                with cython.gil:
-                    self.words = np.resize(self.words, 2 * self.position)
+                self._grow()
             self.words[self.position] = self.low >> 32
             self.position += 1
             self.low = self.low << 32 & _MASK
@@ -68,13 +88,10 @@ class RangeCoder:
         if self.decoding:
             self.low -= scale * below
         else:
-            low = (self.low + scale * below) & _MASK
-            if low < self.low:
-                self._carry()
-            self.low = low
+            self.raise_low(scale * below)
         self.range = scale * frequency
         if not self.range >> 32:
-            self._move_on()
+            self.move_on()
 
     def quantile(self) -> int:
         """Where in 0 to 2**24 the decoder's next symbol lies."""
@@ -107,46 +124,86 @@ class RangeCoder:
             done += size
         return result
 
-    def code_field(self, value: int, width: int) -> int:
-        """`code_bits`, for callers that are not compiled."""
-        return self.code_bits(value, width)
+    def _context(self, name: str, variant: int) -> int:
+        """The row of `counts` for a context, found by a 40-bit hash that no two of them share."""
+        key, at = variant + 1, 0
+        while name[at] if cython.compiled else at < len(name):
+            key = (key * 1000003 + (name[at] if cython.compiled else ord(name[at]))) & _KEYS
+            at += 1
+        row = (key >> 12) & (_CONTEXTS - 1)
+        while self.keys[row] and self.keys[row] != key:
+            row = (row + 1) & (_CONTEXTS - 1)
+        if not self.keys[row]:
+            self.keys[row] = key
+            for slot in range(_SLOTS):
+                self.counts[row, slot, 0] = self.counts[row, slot, 1] = 0
+        return row
 
-    def _slot(self, context: Hashable) -> int:
-        slot = self.contexts.setdefault(context, len(self.contexts) * _SLOTS)
-        if 2 * slot == len(self.counts):
-            self.counts = np.concatenate([self.counts, np.zeros_like(self.counts)])
-        return slot
-
-    def _code_counted(self, slot: int, bit: bool) -> bool:
+    def _counted(self, row: int, slot: int, bit: bool) -> bool:
         """One bit, by the Krichevsky–Trofimov estimate from the slot's recent bits."""
-        zeros, ones = self.counts[2 * slot], self.counts[2 * slot + 1]
+        zeros, ones = self.counts[row, slot, 0], self.counts[row, slot, 1]
         odds = cython.cast(cython.int, (2 * ones + 1) * 512 // (2 * (zeros + ones + 1)))
         bit = self.code_bit(bit, odds << 7)
-        self.counts[2 * slot + bit] += 1
+        self.counts[row, slot, 1 if bit else 0] += 1
         if zeros + ones >= 255:
-            self.counts[2 * slot] >>= 1
-            self.counts[2 * slot + 1] >>= 1
+            self.counts[row, slot, 0] >>= 1
+            self.counts[row, slot, 1] >>= 1
         return bit
 
-    def code_flag(self, context: Hashable, bit: bool) -> bool:
+    def flag(self, name: str, variant: int, bit: bool) -> bool:
         """One bit, in less room the better the earlier flags of its context predict it."""
-        return self._code_counted(self._slot(context), bool(bit))
+        return self._counted(self._context(name, cython.cast(cython.int, variant)), 0, bool(bit))
 
-    def code_small(self, context: Hashable, value: int) -> int:
+    def small(self, name: str, variant: int, value: int, low: int, high: int) -> int:
         """One integer under 2**60 in size: unary up to 6, then an adaptive Elias gamma code."""
-        slot, wanted = self._slot(context), abs(value)
-        magnitude = 0
-        while magnitude < 6 and self._code_counted(slot + 2 + magnitude, bool(wanted > magnitude)):
+        row = self._context(name, cython.cast(cython.int, variant))
+        wanted, magnitude = abs(cython.cast(cython.longlong, value)), 0
+        while magnitude < 6 and self._counted(row, 2 + magnitude, bool(wanted > magnitude)):
             magnitude += 1
         if magnitude == 6:
             width, power = 1, 2
-            while width < 61 and self._code_counted(
-                slot + 8 + width, bool(wanted - 4 >= 2 * power)
-            ):
+            while width < 61 and self._counted(row, 8 + width, bool(wanted - 4 >= 2 * power)):
                 width, power = width + 1, 2 * power
             magnitude = 4 + power + self.code_bits(wanted - 4, width)
-        negative = magnitude > 0 and self._code_counted(slot + 1, bool(value < 0))
-        return -magnitude if negative else magnitude
+        negative = magnitude > 0 and self._counted(row, 1, bool(value < 0))
+        return self._within(-magnitude if negative else magnitude, low, high)
+
+    def number(self, value: int, low: int, high: int) -> int:
+        """One integer under 2**60 in size, as an Elias gamma code."""
+        value = cython.cast(cython.longlong, value)
+        code, width = 2 * value if value > 0 else 1 - 2 * value, 0
+        while not self.code_bits(1 if code >> width == 1 else 0, 1):
+            width += 1
+            if width > 61:
+                self._refuse_number(low, high)
+        code = cython.cast(cython.longlong, 1) << width | self.code_bits(code, width)
+        return self._within(-(code >> 1) if code & 1 else code >> 1, low, high)
+
+    def real(self, value: float) -> float:
+        """One finite float64 as an odd integer times a power of two, so short if it is round."""
+        odd = exponent = 0
+        if value != 0 and not self.decoding:
+            exponent = scales.octave_of(abs(value)) - 52
+            odd = cython.cast(cython.longlong, ldexp(value, -exponent))
+            while not odd & 1:
+                odd, exponent = odd >> 1, exponent + 1
+        odd = self.number(odd, -_MANTISSA, _MANTISSA)
+        exponent = self.number(exponent, -1074, 1023)
+        if abs(odd) >> min(1024 - exponent, 63):
+            self.refuse("a number is not finite")
+        return ldexp(odd, exponent)
+
+    def _within(self, value: int, low: int, high: int) -> int:
+        if self.decoding and not low <= value <= high:
+            self._refuse_number(low, high)
+        return value
+
+    def _refuse_number(self, low: int, high: int) -> int:
+        raise damaged(f"a number lies outside {low} to {high}")
+
+    def refuse(self, what: str) -> int:
+        """Raise the error for a damaged payload, also where the GIL is not held."""
+        raise damaged(what.decode() if cython.compiled else what)  # type: ignore[attr-defined]
 
     def finish(self) -> bytes:
         """The shortest bytes that, followed by zeros, lie in the encoder's interval."""

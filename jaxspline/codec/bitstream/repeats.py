@@ -9,70 +9,76 @@ import numpy as np
 
 from jaxspline.codec.bitstream.range_coder import RangeCoder
 
-_ORDERS = 5  # the contexts are the last 1 to 5 differences
-_SLOTS = 2**14  # of each order; contexts that share a slot are not told apart
-_STATES = 8 * 4 * 2  # of each order: by hits, misses, and agreement with the linear prediction
+_OFTEN = [0, 1, 2, 3, 4, 4, *[5] * 4, *[6] * 10, 7]  # the class of up to 20 hits
+# What a rate moves towards after a miss and after a hit. That of an empty slot stays 0.
+_OUTCOMES = [2.0**-10, 1.0, 0.0, 0.0]
+_LEAST_RATES = [
+    0.375,
+    0.625,
+]  # of a guess that is offered, if it differs from the linear one or not
+_MEMORY = 256.0
+_STEPS = [1, 2**32]  # what a tally grows by after a miss and after a hit
 
 
 class Repeats:
     """For each context, the difference that mostly followed it, and how often such guesses held.
 
+    The contexts are the last 1 to 5 differences. Each of these orders has 2**14 slots, and contexts
+    that share a slot are not told apart. A guess's state is one of 64 of its order: by its hits,
+    its misses, and whether it agrees with the linear prediction.
+
     Attributes:
+        table: For each slot a difference, then hits · 2**32 + misses.
         value: The guess, if `offer` has made one.
     """
 
     def __init__(self, coder: RangeCoder) -> None:
         self.coder = coder
-        self.table = np.zeros((_ORDERS * _SLOTS, 3), np.int64)  # a difference, hits and misses
-        self.rates, self.counts = np.full(_ORDERS * _STATES, 0.25), np.full(_ORDERS * _STATES, 4.0)
-        self.hashes, self.slots, self.states = [0] * 5, [0] * 5, [0] * 5
+        self.table = np.zeros(2 * 5 * 2**14, np.int64)
+        self.rates, self.counts = ([0.0] * 8 + [0.25] * 56) * 5, [4.0] * 320
+        self.hashes, self.guesses, self.tallies = [0] * 5, [0] * 5, [0] * 5
+        self.states = [64 * order for order in range(5)]
+        self.slots = [order << 15 for order in range(5)]
         self.value, self.rate = 0, 0.0
 
     def offer(self, linear: int) -> bool:
-        """Whether the most reliable context's guess is worth a flag, beside the `linear` one."""
-        self.rate = 0.0
-        for order in range(_ORDERS):
-            slot = order * _SLOTS + (self.hashes[order] >> 8 & (_SLOTS - 1))
-            hits, misses = self.table[slot, 1], self.table[slot, 2]
-            often = (
-                hits if hits < 4 else 4 if hits < 6 else 5 if hits < 10 else 6 if hits < 20 else 7
-            )
-            seldom = (
-                0
-                if 16 * misses <= hits
-                else 1
-                if 3 * misses <= hits
-                else 2
-                if misses <= hits
-                else 3
-            )
-            state = (
-                order * _STATES
-                + 8 * often
-                + 2 * seldom
-                + (1 if self.table[slot, 0] == linear else 0)
-            )
-            self.slots[order], self.states[order] = slot, state
-            if hits and self.rates[state] > self.rate:
-                self.value, self.rate = self.table[slot, 0], self.rates[state]
-        return self.rate > (0.625 if self.value == linear else 0.375)
+        """Whether the most reliable context's guess is worth a flag, beside the `linear` one.
+
+        This and `observe` select by arithmetic, as no processor could predict their branches.
+        """
+        rates, most = [0.0] * 5, 0.0
+        for order in range(5):
+            self.states[order] += self.guesses[order] == linear
+            rates[order] = self.rates[self.states[order]]
+            most = most if most > rates[order] else rates[order]
+        best, below = 0, 1
+        for order in range(4):
+            below &= rates[order] < most
+            best += below
+        self.value, self.rate = self.guesses[best], most
+        return most > _LEAST_RATES[1 * (self.value == linear)]
 
     def code(self, hit: bool) -> bool:
         """Whether the guess on offer held."""
         return self.coder.code_bit(hit, 1 + cython.cast(cython.int, self.rate * 65534))
 
     def observe(self, difference: int) -> None:
-        for order in range(_ORDERS):
-            slot, state = self.slots[order], self.states[order]
-            hit = self.table[slot, 0] == difference
-            self.rates[state] += ((1.0 if hit else 0.0009765625) - self.rates[state]) / self.counts[
-                state
-            ]
-            self.counts[state] = min(self.counts[state] + 1, 256.0)
-            self.table[slot, 1 if hit else 2] += 1
-            if self.table[slot, 2] > 2 * self.table[slot, 1]:
-                self.table[slot, 0], self.table[slot, 1], self.table[slot, 2] = difference, 1, 0
+        """Learn from the difference that came, and look up the next contexts."""
         symbol = max(-1024, min(difference, 1024)) + 1025
-        for order in range(_ORDERS - 1, -1, -1):
+        for order in range(4, -1, -1):
+            slot, state, guess = self.slots[order], self.states[order], self.guesses[order]
+            hit, tally, count = 1 * (guess == difference), self.tallies[order], self.counts[state]
+            self.rates[state] += (_OUTCOMES[hit + 2 * (tally == 0)] - self.rates[state]) / count
+            self.counts[state] = count + 1 if count + 1 < _MEMORY else _MEMORY
+            tally += _STEPS[hit]
+            beaten = -(1 * (tally & 0x7FFFFFFF > 2 * (tally >> 32)))
+            self.table[slot] = guess ^ ((guess ^ difference) & beaten)
+            self.table[slot + 1] = tally ^ ((tally ^ _STEPS[1]) & beaten)
             shorter = self.hashes[order - 1] if order else 0
             self.hashes[order] = (shorter + symbol) * 2654435 & 268435455
+            self.slots[order] = slot = (order << 15) + (self.hashes[order] >> 7 & 32766)
+            self.guesses[order] = self.table[slot]
+            self.tallies[order] = tally = self.table[slot + 1]
+            hits, misses = tally >> 32, tally & 0x7FFFFFFF
+            seldom = 1 * (16 * misses > hits) + (3 * misses > hits) + (misses > hits)
+            self.states[order] = 64 * order + 8 * _OFTEN[min(hits, 20)] + 2 * seldom

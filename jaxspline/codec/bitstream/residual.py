@@ -1,238 +1,174 @@
 """What a lossy lead adds to its prediction: wavelet bands, corrections to samples, and plateaus."""
 
-from typing import NamedTuple
-
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-from jaxspline.codec.bitstream import dequantise, sequences
+from jaxspline.codec.bitstream import scales, sequences
 from jaxspline.codec.bitstream.combination import MOST_FACTOR, MOST_PRECISION
-from jaxspline.codec.bitstream.fields import Reader, Writer, damaged
-from jaxspline.codec.bitstream.integers import IntegerModel
-from jaxspline.codec.bitstream.scales import code_of, size_of, sizes_of
+from jaxspline.codec.bitstream.range_coder import RangeCoder
 
-Values = Int[np.ndarray, " values"]
-Signal = Float[np.ndarray, " samples"]
-
-STEPS_PER_OCTAVE, MOST_OCTAVE = 128, 64
+STEPS_PER_OCTAVE = 128
 FINER_PER_OCTAVE, MOST_FINER = 4, 127
-MOST_NUDGE, NUDGE_LENGTH = 32, 256  # a shorter band has no nudge
-_MEAN_CODES = -60, 120
+NUDGE_LENGTH = 256  # a shorter band has no nudge
+# Compiled code reads only the private names without the GIL.
+_MOST_FACTOR, _MOST_PRECISION = MOST_FACTOR, MOST_PRECISION
+_MOST_FINER, _NUDGE_LENGTH = MOST_FINER, NUDGE_LENGTH
 _SPARSE = 16  # corrections to fewer than one sample in this many are listed by place
 
 
-class Mixes(NamedTuple):
-    """Each band's prediction from the same band of earlier leads: `factors / 2**precisions`."""
-
-    factors: Int[np.ndarray, "bands leads"]
-    precisions: Int[np.ndarray, " bands"]
-
-    def of(self, references: Float[np.ndarray, "leads samples"], edges: Values) -> Signal | float:
-        if not self.factors.any():
-            return 0.0
-        factors = np.ldexp(self.factors, -self.precisions[:, None].astype(np.int32))
-        return dequantise.mix(references, factors, edges)
-
-
-class Bands(NamedTuple):
-    """Quantised coefficients.
+class Residual:
+    """One lead's part of a block, as arrays that the encoder or the decoder fills in.
 
     Attributes:
+        factors, precisions: Each band is predicted from the same band of the earlier leads, with
+            the weights `factors / 2**precisions`.
         step: The code of the quantisation step.
         finer: By how many quarter octaves each segment's step is smaller.
+        used: Whether a band has `values`. Those of the other bands mean nothing.
         trellis: Whether a band's values are a path through the trellis, in half steps.
         nudges: By how many 32nds of a step a band's points are moved outwards.
+        corrected: Whether the `corrections`, times `spacing`, are added to the stored values.
+        n_plateaus: How many runs of one value it has. Each has a start and a stop in `plateaus`,
+            and its value in `heights`.
     """
 
-    step: int
-    finer: Int[np.ndarray, " segments"]
-    values: Int[np.ndarray, " samples"]
-    trellis: Int[np.ndarray, " bands"]
-    nudges: Int[np.ndarray, " bands"]
-
-
-class Corrections(NamedTuple):
-    """Multiples of `spacing`, in stored steps, to add to the samples."""
-
-    spacing: float
-    values: Int[np.ndarray, " samples"]
-
-
-class Plateau(NamedTuple):
-    """Samples that all have one value, as on a rail."""
-
-    start: int
-    stop: int
-    value: float
-
-
-class Residual(NamedTuple):
-    mixes: Mixes
-    bands: Bands
-    corrections: Corrections | None = None
-    plateaus: tuple[Plateau, ...] = ()
-
-
-def steps_of(step: float, finer: Values, edges: Values, segment: int) -> Signal | float:
-    """The step of each coefficient, or of all."""
-    if not finer.any():
-        return step
-    return dequantise.local_steps(edges, step * sizes_of(-finer, FINER_PER_OCTAVE), segment)
+    def __init__(self, edges: Int[np.ndarray, " bands+1"], segment: int, leads: int) -> None:
+        bands, length = len(edges) - 1, int(edges[len(edges) - 1])
+        segments = (length + segment - 1) // segment
+        self.factors = np.zeros((bands, leads), np.int64)
+        self.precisions, self.used, self.trellis, self.nudges = np.zeros((4, bands), np.int64)
+        self.step, self.finer = 0, np.zeros(segments, np.int64)
+        self.values, self.corrections = np.empty((2, length), np.int64)
+        self.corrected, self.spacing, self.n_plateaus = False, 0.0, 0
+        self.plateaus, self.heights = np.zeros((segments, 2), np.int64), np.zeros(segments)
 
 
 class ResidualCoder:
     """The state that the lossy leads of one block share, as they are written or read in order."""
 
-    def __init__(self, model: IntegerModel, edges: Values, segment: int) -> None:
-        self.model, self.edges, self.lengths = model, edges, np.diff(edges).tolist()
-        self.length, self.segments = int(edges[-1]), -(-int(edges[-1]) // segment)
-        self.activity = np.zeros(self.length)
+    def __init__(self, coder: RangeCoder, edges: Int[np.ndarray, " bands+1"], segment: int) -> None:
+        length = int(edges[len(edges) - 1])
+        self.coder, self.edges = coder, edges
+        self.bands_model = sequences.model_of(coder, "bands")
+        self.corrections_model = sequences.model_of(coder, "series")
+        self.activity, self.guides = np.zeros(length), np.empty((3, length))
+        self.means = np.empty(len(edges) - 1)
+        self.changes = np.empty((length + segment - 1) // segment, np.int64)
 
-    def write(self, writer: Writer, residual: Residual) -> None:
-        mixes, bands, corrections, plateaus = residual
-        _write_mixes(writer, mixes)
-        self._write_bands(writer, bands)
-        writer.flag(corrections is not None, "corrected")
-        if corrections:
-            _write_corrections(writer, corrections)
-        writer.small(len(plateaus), "plateaus")
-        done = 0
-        for start, stop, value in plateaus:
-            writer.number(start - done)
-            writer.number((done := stop) - start)
-            writer.real(value)
+    def code(self, residual: Residual, references: int) -> int:
+        """Write or read the residual of a lead that has `references` lossy leads before it."""
+        code_mixes(self.coder, residual.factors, residual.precisions, references)
+        self._code_bands(residual)
+        residual.corrected = self.coder.flag("corrected", 0, residual.corrected)
+        if residual.corrected:
+            self._code_corrections(residual)
+        self._code_plateaus(residual)
+        return 0
 
-    def read(self, reader: Reader, references: int) -> Residual:
-        mixes, bands = read_mixes(reader, len(self.lengths), references), self._read_bands(reader)
-        corrections = _read_corrections(reader, self.length) if reader.flag("corrected") else None
-        plateaus, done = [], 0
-        for _ in range(reader.small("plateaus", 0, self.segments)):
-            start = done + reader.number(0, self.length - done)
-            done = start + reader.number(1, self.length - start)
-            plateaus.append(Plateau(start, done, reader.real()))
-        return Residual(mixes, bands, corrections, tuple(plateaus))
-
-    def _write_bands(self, writer: Writer, bands: Bands) -> None:
-        totals = np.add.reduceat(np.abs(bands.values), self.edges[:-1], dtype=float).tolist()
-        used = max((band + 1 for band, total in enumerate(totals) if total), default=0)
-        writer.small(len(totals) - used, "empty bands")
-        if not used:
-            return
-        writer.small(bands.step // 32 - 8, "step")
-        writer.field(bands.step, 5)
-        write_sparse(writer, np.diff(bands.finer, prepend=0), "finer")
-        means, code = np.zeros(len(totals)), 0
-        for band, (total, length) in enumerate(zip(totals[:used], self.lengths, strict=False)):
-            if band < used - 1:
-                writer.flag(total > 0, "band used")
-            if total:
-                trellis = bool(bands.trellis[band])
-                change = code_of(total / length * (0.5625 if trellis else 1), 2) - code
-                writer.small(change, ("band size", min(band, 2)))
-                means[band] = size_of(code := code + change, 2)
-                writer.flag(trellis, ("trellis", length >= 24, min(max(code, -6), -2)))
-                if length >= NUDGE_LENGTH:
-                    writer.small(bands.nudges[band], ("nudge", trellis))
+    def _code_bands(self, residual: Residual) -> int:
+        bands = empty = len(self.means)
+        for band in range(bands):
+            self.means[band] = 0.0
+            if residual.used[band] and not self.coder.decoding:
+                self.means[band] = _mean(residual.values[self.edges[band] : self.edges[band + 1]])
+                empty = bands - 1 - band if self.means[band] else empty
+            residual.used[band] = False
+        count = bands - self.coder.small("empty bands", 0, empty, 0, bands)
+        if not count:
+            return 0
+        octaves = 8 + self.coder.small("step", 0, (residual.step >> 5) - 8, -256, 256)
+        residual.step = 32 * octaves + self.coder.code_bits(residual.step, 5)
+        self._code_finer(residual.finer)
+        code = 0
+        for band in range(count):
+            if band < count - 1 and not self.coder.flag("band used", 0, self.means[band] > 0):
+                continue
+            length, trellis = self.edges[band + 1] - self.edges[band], residual.trellis[band] > 0
+            mean = self.means[band] * (0.5625 if trellis else 1.0)
+            change = scales.code_of(mean, 2) - code if mean else 0
+            code += self.coder.small("band size", min(band, 2), change, -60 - code, 120 - code)
+            context = 2 * min(max(code + 6, 0), 4) + (1 if length >= 24 else 0)
+            trellis, nudge = self.coder.flag("trellis", context, trellis), 0
+            if length >= _NUDGE_LENGTH:
+                nudge = self.coder.small("nudge", trellis, residual.nudges[band], -32, 32)
+            self.means[band], residual.used[band] = scales.size_of(code, 2), True
+            residual.trellis[band], residual.nudges[band] = trellis, nudge
         sequences.code_bands(
-            self.model, bands.values, self.edges, means, bands.trellis, self.activity
+            self.bands_model, residual.values, self.edges, self.means, residual.trellis,
+            self.activity, self.guides,
+        )  # fmt: skip
+        return 0
+
+    def _code_finer(self, finer: Int[np.ndarray, " segments"]) -> int:
+        for i in range(len(finer)):
+            self.changes[i] = finer[i] - (finer[i - 1] if i else 0)
+        sequences.code_sparse(self.coder, "finer", self.changes)
+        for i in range(len(finer)):
+            finer[i] = self.changes[i] + (finer[i - 1] if i else 0)
+            if self.coder.decoding and not 0 <= finer[i] <= _MOST_FINER:
+                self.coder.refuse("a segment's step is out of range")
+        return 0
+
+    def _code_corrections(self, residual: Residual) -> int:
+        length, count = len(residual.corrections), 0
+        for i in range(0 if self.coder.decoding else length):
+            count += residual.corrections[i] != 0
+        residual.spacing = self.coder.real(residual.spacing)
+        if self.coder.flag("sparse", 0, _SPARSE * count < length):
+            return sequences.code_sparse(self.coder, "corrections", residual.corrections)
+        code = scales.code_of(_mean(residual.corrections), 2) if count else 0
+        self.guides[:, :] = scales.size_of(
+            self.coder.small("correction size", 0, code, -60, 120), 2
         )
+        self.corrections_model.reset()
+        self.corrections_model.code_guided(residual.corrections, self.guides, False, 0)
+        return 0
 
-    def _read_bands(self, reader: Reader) -> Bands:
-        count, values = len(self.lengths), np.zeros(self.length, np.int64)
-        trellis, nudges = np.zeros((2, count), np.int64)
-        if not (used := count - reader.small("empty bands", 0, count)):
-            return Bands(0, np.zeros(self.segments, np.int64), values, trellis, nudges)
-        step = 32 * (8 + reader.small("step", -4 * MOST_OCTAVE, 4 * MOST_OCTAVE)) + reader.field(5)
-        finer = read_sparse(reader, self.segments, "finer").cumsum()
-        if finer.min() < 0 or finer.max() > MOST_FINER:
-            raise damaged("a segment's step is out of range")
-        means, code, (low, high) = np.zeros(count), 0, _MEAN_CODES
-        for band, length in enumerate(self.lengths[:used]):
-            if band == used - 1 or reader.flag("band used"):
-                code += reader.small(("band size", min(band, 2)), low - code, high - code)
-                means[band] = size_of(code, 2)
-                trellis[band] = path = reader.flag(
-                    ("trellis", length >= 24, min(max(code, -6), -2))
+    def _code_plateaus(self, residual: Residual) -> int:
+        length, room, stop = len(residual.values), len(residual.heights), 0
+        residual.n_plateaus = self.coder.small("plateaus", 0, residual.n_plateaus, 0, room)
+        for k in range(residual.n_plateaus):
+            start = stop + self.coder.number(residual.plateaus[k, 0] - stop, 0, length - stop)
+            stop = start + self.coder.number(residual.plateaus[k, 1] - start, 1, length - start)
+            residual.plateaus[k, 0], residual.plateaus[k, 1] = start, stop
+            residual.heights[k] = self.coder.real(residual.heights[k])
+        return 0
+
+
+def _mean(values: Int[np.ndarray, " values"]) -> float:
+    """The mean magnitude."""
+    total = 0.0
+    for i in range(len(values)):
+        total += abs(values[i] * 1.0)
+    return total / len(values)
+
+
+def code_mixes(
+    coder: RangeCoder,
+    factors: Int[np.ndarray, "bands at_least_references"],
+    precisions: Int[np.ndarray, " bands"],
+    references: int,
+) -> int:
+    """Each band's factors in place: those of the band before, none, or new ones."""
+    precision, mixed = 3, False
+    for band in range(len(factors)):
+        wanted = changed = False
+        for lead in range(references):
+            wanted = wanted or factors[band, lead] != 0
+            changed = changed or factors[band, lead] != (factors[band - 1, lead] if band else 0)
+        changed = changed or (wanted and precisions[band] != precision)
+        changed = references > 0 and coder.flag("new mix", not mixed, changed)
+        if changed:
+            mixed = not mixed or coder.flag("mixed", 0, wanted)
+        if changed and mixed:
+            low, high = -_MOST_PRECISION - precision, _MOST_PRECISION - precision
+            precision += coder.small("precision", 0, precisions[band] - precision, low, high)
+        precisions[band] = precision = precision if mixed else 3
+        for lead in range(references):
+            factor = factors[band - 1, lead] if band and mixed else 0
+            if changed and mixed:
+                factor = coder.small(
+                    "factor", factor != 0, factors[band, lead], -_MOST_FACTOR, _MOST_FACTOR
                 )
-                if length >= NUDGE_LENGTH:
-                    nudges[band] = reader.small(("nudge", path), -MOST_NUDGE, MOST_NUDGE)
-        sequences.code_bands(self.model, values, self.edges, means, trellis, self.activity)
-        return Bands(step, finer, values, trellis, nudges)
-
-
-def _write_mixes(writer: Writer, mixes: Mixes) -> None:
-    before, near = [0] * mixes.factors.shape[1], 3
-    for factors, precision in zip(mixes.factors.tolist(), mixes.precisions.tolist(), strict=True):
-        if not factors:
-            return
-        changed = factors != before or (any(factors) and precision != near)
-        writer.flag(changed, ("new mix", not any(before)))
-        if changed and any(before):
-            writer.flag(any(factors), "mixed")
-        if changed and any(factors):
-            writer.small(precision - near, "precision")
-            for factor, old in zip(factors, before, strict=True):
-                writer.small(factor, ("factor", old != 0))
-        before, near = factors, precision if any(factors) else 3
-
-
-def read_mixes(reader: Reader, bands: int, references: int) -> Mixes:
-    rows, precisions, none = [], [], [0] * references
-    factors, precision, mixed = none, 3, False
-    for _ in range(bands):
-        if references and reader.flag(("new mix", not mixed)):
-            if mixed := not mixed or reader.flag("mixed"):
-                limits = -MOST_PRECISION - precision, MOST_PRECISION - precision
-                precision += reader.small("precision", *limits)
-                factors = [
-                    reader.small(("factor", f != 0), -MOST_FACTOR, MOST_FACTOR) for f in factors
-                ]
-            else:
-                factors, precision = none, 3
-        rows.append(factors)
-        precisions.append(precision)
-    return Mixes(np.array(rows, np.int64).reshape(bands, references), np.array(precisions))
-
-
-def write_sparse(writer: Writer, values: Values, name: str) -> None:
-    """Integers of which most are 0, as the gaps between the others and their values."""
-    places = np.flatnonzero(values)
-    writer.small(len(places), (name, "count"))
-    gaps, found = np.diff(places, prepend=-1) - 1, values[places]
-    sequences.code_sparse(writer.coder, name, gaps, found)
-
-
-def read_sparse(reader: Reader, length: int, name: str) -> Values:
-    values = np.zeros(length, np.int64)
-    if count := reader.small((name, "count"), 0, length):
-        gaps, found = np.zeros((2, count), np.int64)
-        sequences.code_sparse(reader.coder, name, gaps, found)
-        places = np.cumsum(gaps.clip(0, length) + 1) - 1
-        if gaps.min() < 0 or places[-1] >= length:
-            raise damaged("a value lies outside it")
-        values[places] = found
-    return values
-
-
-def _write_corrections(writer: Writer, corrections: Corrections) -> None:
-    spacing, values = corrections
-    writer.real(spacing)
-    writer.flag(sparse := _SPARSE * int(np.count_nonzero(values)) < len(values), "sparse")
-    if sparse:
-        write_sparse(writer, values, "corrections")
-    else:
-        writer.small(code := code_of(float(np.abs(values).mean(dtype=float)), 2), "correction size")
-        _code_dense(sequences.model_of(writer.coder, "series"), values, code)
-
-
-def _read_corrections(reader: Reader, length: int) -> Corrections:
-    spacing = reader.real()
-    if reader.flag("sparse"):
-        return Corrections(spacing, read_sparse(reader, length, "corrections"))
-    values, code = np.zeros(length, np.int64), reader.small("correction size", *_MEAN_CODES)
-    _code_dense(sequences.model_of(reader.coder, "series"), values, code)
-    return Corrections(spacing, values)
-
-
-def _code_dense(model: IntegerModel, values: Values, code: int) -> None:
-    sequences.code_series(model, values, np.full(len(values), size_of(code, 2)), False)
+            factors[band, lead] = factor
+    return 0

@@ -12,7 +12,8 @@ from jaxspline.codec.bitstream.scales import size_of
 Values = Int[np.ndarray, " values"]
 
 ORDER = 6
-TAP_UNIT = 16
+TAP_UNIT, MOST_TAP = 16, 64
+SIZES_PER_OCTAVE = 2
 MOST_SPREAD = 24
 MOST_BEATS = 2**16
 MOST_OVERLAP = 8  # a block's windows together cover it at most this many times
@@ -53,7 +54,7 @@ class Rhythm(NamedTuple):
         return np.cumsum(np.concatenate([[first], intervals]))
 
     def priors(self, clusters: Values) -> Float[np.ndarray, " intervals"]:
-        return by_cluster(1 << self.spreads, clusters) * (size_of(self.size, 2) / 2)
+        return by_cluster(1 << self.spreads, clusters) * (size_of(self.size, SIZES_PER_OCTAVE) / 2)
 
 
 def by_cluster(table: Int[np.ndarray, "2 clusters"], clusters: Values) -> Values:
@@ -91,7 +92,7 @@ def write(writer: Writer, rhythm: Rhythm) -> None:
 def read(reader: Reader, clusters: int) -> Rhythm:
     tick, usual = reader.number(1, _FARTHEST), reader.number(0, _FARTHEST)
     size, reach = reader.small("interval size", -64, 64), reader.number(0, _FARTHEST)
-    taps = [reader.small("tap", -4 * TAP_UNIT, 4 * TAP_UNIT) if reach else 0 for _ in range(ORDER)]
+    taps = [reader.small("tap", -MOST_TAP, MOST_TAP) if reach else 0 for _ in range(ORDER)]
     shifts, spreads = np.zeros((2, 2, clusters), np.int64)
     if clusters > 1:
         shifts.flat[:] = [reader.small("shift", -_FARTHEST, _FARTHEST) for _ in range(shifts.size)]

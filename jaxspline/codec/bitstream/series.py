@@ -5,24 +5,21 @@ and a block holds the values alone.
 """
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
-from jaxspline.codec.bitstream import sequences, wavelet
+from jaxspline.codec.bitstream import scales, sequences, wavelet
 from jaxspline.codec.bitstream.fields import Reader, Writer
+from jaxspline.codec.bitstream.integers import HALF_STEP
 from jaxspline.codec.bitstream.range_coder import RangeCoder
-from jaxspline.codec.bitstream.scales import sizes_of
 
 MOST_DEPTH = 8
 SIZES_PER_OCTAVE = 2
 SIZE_CODES = -16, 100
 _DENSE = 0.375  # values of this expected magnitude take the trellis,
 _LEAST_PATH = 16  # if there are at least this many
-
-Rows = Int[np.ndarray, "rows length"]
 
 
 class Spectra(NamedTuple):
@@ -35,53 +32,59 @@ class Spectra(NamedTuple):
     depths: Int[np.ndarray, " rows"]
     sizes: Int[np.ndarray, "rows levels"]
 
-    def depths_at(self, length: int) -> Int[np.ndarray, " rows"]:
-        return np.minimum(self.depths, wavelet.greatest_depth(length))
 
-    def priors(self, length: int) -> Float[np.ndarray, "rows length"]:
-        """Each coefficient's expected magnitude."""
-        levels = np.minimum(levels_of(length), self.depths_at(length)[:, None])
-        return sizes_of(self.sizes, SIZES_PER_OCTAVE)[np.arange(len(levels))[:, None], levels]
-
-
-@lru_cache(maxsize=256)
-def levels_of(length: int) -> Int[np.ndarray, " length"]:
-    """The level of each coefficient of a transform at the greatest depth."""
-    depth = wavelet.greatest_depth(length)
-    return np.repeat(np.arange(depth, -1, -1), np.diff(wavelet.band_edges(length, depth)))
-
-
-class Layout:
-    """Sets of rows laid end to end, as they are coded in a block.
+class Series:
+    """A block's sets of rows, as quantised coefficients laid end to end.
 
     Attributes:
+        values: Zeros, until an encoder or `code` sets them.
         priors: Each value's expected magnitude.
         dense: Which values are coded along the trellis, and so count half steps.
     """
 
     def __init__(self, spectra: Sequence[Spectra], lengths: Sequence[int]) -> None:
         self.spectra, self.lengths = spectra, lengths
-        parts = [each.priors(n).ravel() for each, n in zip(spectra, lengths, strict=True)]
-        self.priors: Float[np.ndarray, " values"] = np.concatenate([np.zeros(0), *parts])
-        self.dense: Bool[np.ndarray, " values"] = self.priors >= _DENSE
-        self.dense &= np.count_nonzero(self.dense) >= _LEAST_PATH
+        size = sum([len(each.depths) * n for each, n in zip(spectra, lengths, strict=True)])
+        self.values, self.priors, start = np.zeros(size, np.int64), np.empty(size), 0
+        for (depths, sizes), length in zip(spectra, lengths, strict=True):
+            _fill_priors(depths, sizes, length, self.priors[start:])
+            start += len(depths) * length
+        self.dense = self.priors >= _DENSE
+        if np.count_nonzero(self.dense) < _LEAST_PATH:
+            self.dense[:] = False
 
-    def code(self, coder: RangeCoder, values: Int[np.ndarray, " values"]) -> None:
-        """Write the values, or read them in place."""
+    def code(self, coder: RangeCoder) -> None:
+        """Write the values, or read them."""
         model = sequences.model_of(coder, "series")
-        for trellis in False, True:
-            part = values[chosen := self.dense == trellis]
-            sequences.code_series(model, part, self.priors[chosen], trellis)
-            values[chosen] = part
+        for trellis, chosen in (False, ~self.dense), (True, self.dense):
+            sequences.code_series(model, part := self.values[chosen], self.priors[chosen], trellis)
+            self.values[chosen] = part
 
-    def signals(self, values: Int[np.ndarray, " values"]) -> list[Float[np.ndarray, "rows length"]]:
+    def signals(self) -> list[Float[np.ndarray, "rows length"]]:
         """What the values stand for."""
-        steps, found, start = values * np.where(self.dense, sequences.HALF_STEP, 1.0), [], 0
+        steps, found, start = self.values * np.where(self.dense, HALF_STEP, 1.0), [], 0
         for spectra, length in zip(self.spectra, self.lengths, strict=True):
-            rows = steps[start : (start := start + len(spectra.depths) * length)]
-            rows = rows.reshape(len(spectra.depths), length)
-            found.append(wavelet.inverse(rows, spectra.depths_at(length)))
+            rows = steps[start : start + len(spectra.depths) * length]
+            start += len(rows)
+            found.append(wavelet.inverse(rows.reshape(len(spectra.depths), length), spectra.depths))
         return found
+
+
+def _fill_priors(
+    depths: Int[np.ndarray, " rows"],
+    sizes: Int[np.ndarray, "rows levels"],
+    length: int,
+    priors: Float[np.ndarray, " at_least_values"],
+) -> None:
+    """Each coefficient's expected magnitude. A short row is split only as often as it can be."""
+    for row in range(len(depths) if length else 0):
+        count = length
+        for level in range(depths[row] + 1):
+            prior = scales.size_of(sizes[row, level], 2)
+            priors[row * length : row * length + count] = prior
+            if count == 1:
+                break
+            count = (count + 1) >> 1
 
 
 def write(writer: Writer, spectra: Spectra, name: str) -> None:

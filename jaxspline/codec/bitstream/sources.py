@@ -1,25 +1,25 @@
 """The integers behind a lossless lead: linearly predicted, or derived from earlier ones."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
+import cython
 import numpy as np
+from cython.cimports.libc.math import ldexp
 from jaxtyping import Float, Int
 
-from jaxspline.codec.bitstream import combination, prediction
+from jaxspline.codec.bitstream import combination, prediction, scales, storage
 from jaxspline.codec.bitstream.combination import Combination
-from jaxspline.codec.bitstream.fields import Reader, Writer
 from jaxspline.codec.bitstream.range_coder import RangeCoder
 from jaxspline.codec.bitstream.repeats import Repeats
-from jaxspline.codec.bitstream.scales import code_of, size_of
 
 Values = Int[np.ndarray, " values"]
 Signal = Float[np.ndarray, " values"]
 
 MOST_ORDER = 32
 MOST_TAP, MOST_PRECISION = 2**30, 24
-MOST_VALUE = 2**54
 MEANS_PER_OCTAVE, MEAN_CODES = 16, (-480, 960)
+# Compiled code reads only the private names without the GIL.
+_MOST_TAP, _MOST_VALUE, _MOST_FACTOR = MOST_TAP, 2**54, combination.MOST_FACTOR
 
 
 class Predictor(NamedTuple):
@@ -44,100 +44,166 @@ class Source(NamedTuple):
     rule: Predictor | Combination
 
 
-def rounded(estimates: Signal) -> tuple[Signal, Values]:
-    """The estimates within the range of a source, and their nearest integers."""
-    within = np.fmin(np.fmax(estimates, -MOST_VALUE), MOST_VALUE)
-    return within, np.rint(within).astype(np.int64)
-
-
-def write_remainders(writer: Writer, values: Values, estimates: Signal) -> None:
-    """Integers that differ little from their rounded estimates."""
-    estimates, nearest = rounded(estimates)
-    mean = float(np.abs(remainders := values - nearest).mean())
-    writer.flag(mean > 0, "remainders")
-    if mean:
-        writer.small(code := code_of(mean, 2), "remainder size")
-        prediction.code_remainders(writer.coder, remainders, estimates, size_of(code, 2))
-
-
-def read_remainders(reader: Reader, estimates: Signal) -> Values:
-    estimates, nearest = rounded(estimates)
-    if reader.flag("remainders"):
-        mean = size_of(reader.small("remainder size", -60, 120), 2)
-        prediction.code_remainders(
-            reader.coder, remainders := np.zeros_like(nearest), estimates, mean
-        )
-        nearest = (nearest + remainders).clip(-MOST_VALUE, MOST_VALUE)
-    return nearest
+def round_estimates(estimates: Signal, work: Signal, nearest: Values) -> None:
+    """Clamp the estimates to the range of a source, in place, and find their nearest integers."""
+    for i in range(len(estimates)):
+        estimate = estimates[i] if estimates[i] > -_MOST_VALUE else -_MOST_VALUE * 1.0
+        work[i] = estimates[i] = min(estimate, _MOST_VALUE * 1.0)
+    storage.round_within(work[: len(estimates)], -_MOST_VALUE, _MOST_VALUE)
+    for i in range(len(estimates)):
+        nearest[i] = cython.cast(cython.longlong, work[i])
 
 
 class SourceCoder:
-    """The state that the sources of one block share, as they are written or read in order.
+    """The state that up to `leads` sources of one block share, as they are coded in order.
 
-    Attributes:
-        references: By length, the integers that a later source may be predicted from.
+    A source's *references* are the integers of its own length that have been remembered. Its rule
+    is held in the attributes that `load` sets, and that a decoder fills in.
     """
 
-    def __init__(self, coder: RangeCoder) -> None:
-        self.model = prediction.sample_model(coder)
-        self.references: dict[int, list[Values]] = defaultdict(list)
-        self._repeats: Repeats | None = None
-        self._activity: dict[int, Signal] = {}
+    def __init__(self, coder: RangeCoder, leads: int, longest: int) -> None:
+        self.coder, self.model = coder, prediction.sample_model(coder)
+        self.remainders_model, self.repeats = None, None  # large, and so made when needed
+        self.known, self.lengths = np.empty((3 * leads + 1, longest), np.int64), [0] * 48
+        self.count, self.chosen = 0, [0] * 48
+        self.activities, self.activity_lengths = np.empty((leads, longest)), [0] * 16
+        self.estimates, self.work = np.empty((2, longest + MOST_ORDER + 2))
+        self.derived = self.guessed = False
+        self.precision = self.mean = self.order = 0
+        self.taps, self.weights = [0] * 32, np.empty(MOST_ORDER)
+        self.factors, self.cross = [0] * 48, np.zeros((3 * leads, 3), np.int64)
 
-    def write(self, writer: Writer, source: Source) -> None:
-        values, rule = source
-        writer.flag(isinstance(rule, Combination), "derived")
+    def references(self, length: int) -> list[Values]:
+        known = np.asarray(self.known)
+        return [known[self.chosen[k], :length] for k in range(self._choose(length))]
+
+    def remember(self, values: Values) -> None:
+        self.known[self.count, : len(values)] = values
+        self.lengths[self.count] = len(values)
+        self.count += 1
+
+    def _choose(self, length: int) -> int:
+        """List the references of this length in `chosen`, and count them."""
+        count = 0
+        for row in range(self.count):
+            if self.lengths[row] == length:
+                self.chosen[count] = row
+                count += 1
+        return count
+
+    def load(self, rule: Predictor | Combination) -> None:
+        self.derived, self.precision = isinstance(rule, Combination), rule.precision
         if isinstance(rule, Combination):
-            combination.write(writer, rule)
-            write_remainders(writer, values, rule.of(self.references[len(values)], len(values)))
+            for k, factor in enumerate(rule.factors):
+                self.factors[k] = factor
             return
-        writer.number(values[0])
-        writer.small(rule.mean, "error size")
-        writer.small(rule.precision - 6, "tap precision")
-        quarters = len(rule.taps) // 4
-        writer.small(-1 - quarters if rule.repeats else quarters, "order")
-        for lag, tap in enumerate(rule.taps.tolist()):
-            writer.small(tap, ("own tap", min(lag // 2, 2)))
-        for taps in rule.cross.tolist():
-            writer.flag(any(taps), "cross")
-            for lag, tap in enumerate(taps if any(taps) else ()):
-                writer.small(tap, ("cross tap", lag == 1))
-        self._code(values, rule)
+        self.mean, self.order, self.guessed = rule.mean, len(rule.taps), rule.repeats
+        for k, tap in enumerate(rule.taps.tolist()):
+            self.taps[k] = tap
+        np.asarray(self.cross)[: len(rule.cross)] = rule.cross
 
-    def read(self, reader: Reader, length: int) -> Values:
-        references = self.references[length]
-        if reader.flag("derived"):
-            return read_remainders(
-                reader, combination.read(reader, len(references)).of(references, length)
-            )
-        values = np.zeros(length, np.int64)
-        values[0] = reader.number(-MOST_VALUE, MOST_VALUE)
-        mean = reader.small("error size", *MEAN_CODES)
-        precision = 6 + reader.small("tap precision", -6, MOST_PRECISION - 6)
-        order = reader.small("order", -1 - MOST_ORDER // 4, MOST_ORDER // 4)
-        lags = range(4 * max(order, -1 - order))
-        taps = [reader.small(("own tap", min(lag // 2, 2)), -MOST_TAP, MOST_TAP) for lag in lags]
-        cross = np.zeros((len(references), 3), np.int64)
-        for row in cross:
-            if reader.flag("cross"):
-                row[:] = [
-                    reader.small(("cross tap", k == 1), -MOST_TAP, MOST_TAP) for k in range(3)
-                ]
-        self._code(values, Predictor(precision, np.array(taps, np.int64), cross, mean, order < 0))
-        return values
+    def code(self, values: Values) -> int:
+        """A source in place, with its rule."""
+        references = self._choose(len(values))
+        if self.coder.flag("derived", 0, self.derived):
+            return self._code_derived(values, references)
+        values[0] = self.coder.number(values[0], -_MOST_VALUE, _MOST_VALUE)
+        self._code_predictor(references)
+        unit = ldexp(1.0, cython.cast(cython.int, -self.precision))
+        for lag in range(self.order):
+            self.weights[self.order - 1 - lag] = self.taps[lag] * unit
+        self._predict_across(references, unit, self.estimates[: len(values)])
+        if self.guessed and self.repeats is None:
+            self._make_repeats()
+        activity = self.activities[self._activity_row(len(values)), : len(values)]
+        mean, weights = scales.size_of(self.mean, 16), self.weights[: self.order]
+        prediction.code_predicted(
+            self.model, values, weights, self.estimates, activity, self.work, mean, self.repeats,
+            self.guessed,
+        )  # fmt: skip
+        return 0
 
-    def _code(self, values: Values, predictor: Predictor) -> None:
-        length, unit = len(values), 2.0**-predictor.precision
-        offsets = np.zeros(length)
-        for taps, reference in zip(predictor.cross.tolist(), self.references[length], strict=True):
-            if any(taps):
-                padded = np.zeros(length + 2)
-                padded[2:-1] = np.diff(reference)
-                for lag, tap in enumerate(taps):
-                    offsets += tap * unit * padded[lag : lag + length]
-        activity = self._activity.setdefault(length, np.ones(length))
-        own, mean = predictor.taps[::-1] * unit, size_of(predictor.mean, MEANS_PER_OCTAVE)
-        if predictor.repeats and self._repeats is None:
-            self._repeats = Repeats(self.model.coder)
-        repeats = self._repeats if predictor.repeats else None
-        prediction.code_predicted(self.model, values, own, offsets, activity, mean, repeats)
+    def _code_derived(self, values: Values, references: int) -> int:
+        precision = self.coder.small("combination precision", 0, self.precision, -48, 48)
+        estimates = self.estimates[: len(values)]
+        estimates[:] = 0.0
+        for k in range(references):
+            factor = self.factors[k]
+            factor = self.coder.small("combination factor", 0, factor, -_MOST_FACTOR, _MOST_FACTOR)
+            weight, row = ldexp(factor * 1.0, cython.cast(cython.int, -precision)), self.chosen[k]
+            for i in range(len(values) if factor else 0):
+                estimates[i] += weight * self.known[row, i]
+        return self.code_near(values, estimates)
+
+    def code_near(self, values: Values, estimates: Signal) -> int:
+        """Integers in place that differ little from their rounded estimates."""
+        nearest, total = self.known[len(self.known) - 1, : len(values)], 0.0
+        round_estimates(estimates, self.work, nearest)
+        for i in range(0 if self.coder.decoding else len(values)):
+            values[i] -= nearest[i]
+            total += abs(values[i])
+        if not self.coder.flag("remainders", 0, total > 0):
+            values[:] = nearest
+            return 0
+        code = scales.code_of(total / len(values), 2) if total else 0
+        mean = scales.size_of(self.coder.small("remainder size", 0, code, -60, 120), 2)
+        if self.remainders_model is None:
+            self._make_remainders_model()
+        prediction.code_remainders(self.remainders_model, values, estimates, mean)
+        for i in range(len(values)):
+            values[i] = max(-_MOST_VALUE, min(nearest[i] + values[i], _MOST_VALUE))
+        return 0
+
+    def _code_predictor(self, references: int) -> int:
+        self.mean = self.coder.small("error size", 0, self.mean, -480, 960)
+        self.precision = 6 + self.coder.small("tap precision", 0, self.precision - 6, -6, 18)
+        quarters = self.order >> 2
+        quarters = self.coder.small("order", 0, -1 - quarters if self.guessed else quarters, -9, 8)
+        self.order, self.guessed = 4 * max(quarters, -1 - quarters), quarters < 0
+        for lag in range(self.order):
+            context, tap = min(lag >> 1, 2), self.taps[lag]
+            self.taps[lag] = self.coder.small("own tap", context, tap, -_MOST_TAP, _MOST_TAP)
+        for k in range(references):
+            some = self.cross[k, 0] != 0 or self.cross[k, 1] != 0 or self.cross[k, 2] != 0
+            some = self.coder.flag("cross", 0, some)
+            for lag in range(3):
+                tap = self.cross[k, lag]
+                self.cross[k, lag] = (
+                    self.coder.small("cross tap", lag == 1, tap, -_MOST_TAP, _MOST_TAP)
+                    if some
+                    else 0
+                )
+        return 0
+
+    def _predict_across(self, references: int, unit: float, offsets: Signal) -> None:
+        """What the references' differences add to the prediction of each difference."""
+        length, slopes = len(offsets), self.work
+        offsets[:] = 0.0
+        for k in range(references):
+            row, earlier = self.chosen[k], self.cross[k, 0] * unit
+            same, later = self.cross[k, 1] * unit, self.cross[k, 2] * unit
+            if earlier or same or later:
+                slopes[0] = slopes[1] = slopes[length + 1] = 0.0
+                for i in range(1, length):
+                    slopes[i + 1] = self.known[row, i] - self.known[row, i - 1]
+                for i in range(length):
+                    total = offsets[i] + earlier * slopes[i]
+                    offsets[i] = total + same * slopes[i + 1] + later * slopes[i + 2]
+
+    def _activity_row(self, length: int) -> int:
+        """The row of `activities` that sources of this length share. It starts as ones."""
+        row = 0
+        while self.activity_lengths[row] and self.activity_lengths[row] != length:
+            row += 1
+        if not self.activity_lengths[row]:
+            self.activity_lengths[row] = length
+            self.activities[row, :length] = 1.0
+        return row
+
+    def _make_repeats(self) -> int:
+        self.repeats = Repeats(self.coder)
+        return 0
+
+    def _make_remainders_model(self) -> int:
+        self.remainders_model = prediction.remainder_model(self.coder)
+        return 0

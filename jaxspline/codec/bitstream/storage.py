@@ -1,15 +1,19 @@
 """Between a channel's stored values and the units in which its lead is coded."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import cython
 import numpy as np
+from cython.cimports.libc.math import ceil, copysign, floor, ldexp
 from jaxtyping import Float
 
 from jaxspline.recording import Channel
 
 Signal = Float[np.ndarray, " samples"]
 
-_LARGEST = {"float32": float(np.finfo(np.float32).max), "float64": float(np.finfo(float).max)}
+_KINDS = "integer", "float32", "float64"
+_LARGEST_SINGLE, _LARGEST_DOUBLE = float(np.finfo(np.float32).max), float(np.finfo(float).max)
 
 
 class Scaling(NamedTuple):
@@ -19,28 +23,85 @@ class Scaling(NamedTuple):
     centre: int
 
     def inward(self, values: Signal) -> Signal:
-        return _times_power(values, -self.exponent) - self.centre
+        inward(values, self.exponent, self.centre, signal := np.empty(len(values)))
+        return signal
 
     def outward(self, signal: Signal) -> Signal:
-        return _times_power(signal + self.centre, self.exponent)
+        outward(signal, self.exponent, self.centre, values := np.empty(len(signal)))
+        return values
 
 
-def _times_power(values: Signal, exponent: int) -> Signal:
-    """`np.ldexp`, by the much faster product where the power of two is itself a normal number."""
-    return values * 2.0**exponent if abs(exponent) < 1000 else np.ldexp(values, exponent)
+def inward(values: Signal, exponent: int, centre: float, signal: Signal) -> None:
+    """From stored values to coding units. Two factors, as one may be beyond a float's range."""
+    most = max(-1000, min(-exponent, 1000))
+    first, second = (
+        ldexp(1.0, cython.cast(cython.int, -exponent - most)),
+        ldexp(1.0, cython.cast(cython.int, most)),
+    )
+    for i in range(len(values)):
+        signal[i] = values[i] * first * second - centre
+
+
+def outward(signal: Signal, exponent: int, centre: float, values: Signal) -> None:
+    most = max(-1000, min(exponent, 1000))
+    first, second = (
+        ldexp(1.0, cython.cast(cython.int, exponent - most)),
+        ldexp(1.0, cython.cast(cython.int, most)),
+    )
+    for i in range(len(signal)):
+        values[i] = (signal[i] + centre) * first * second
+
+
+def round_within(values: Signal, low: float, high: float) -> None:
+    """Each value to the nearest integer from `low` to `high`, with ties to even and no -0.
+
+    Adding 2**52 rounds away a fraction. Unlike `rint`, that vectorises on every processor.
+    """
+    for i in range(len(values)):
+        value = low if values[i] < low else values[i]
+        value = high if value > high else value
+        shift = copysign(4503599627370496.0, value) if abs(value) < 4503599627370496.0 else 0.0
+        values[i] = (value + shift) - shift
+
+
+class Storage:
+    """The values that each of a block's channels can hold."""
+
+    def __init__(self, channels: Sequence[Channel]) -> None:
+        self.kinds, self.lows, self.highs = [0] * 16, [0.0] * 16, [0.0] * 16
+        self.single = np.empty(1, np.float32)
+        for row, channel in enumerate(channels):
+            self.kinds[row] = _KINDS.index(channel.storage)
+            self.lows[row], self.highs[row] = _ends(channel.storage, channel.limits)
+
+    def store(self, row: int, values: Signal) -> None:
+        """Move the values to the nearest that the channel can hold. NaN stays."""
+        low, high = self.lows[row], self.highs[row]
+        if self.kinds[row] == 0:
+            round_within(values, low, high)
+            return
+        for i in range(len(values)):
+            value = low if values[i] < low else values[i]
+            values[i] = high if value > high else value
+            if self.kinds[row] == 1:
+                self.single[0] = values[i]
+                values[i] = self.single[0]
+
+
+def _ends(storage: str, limits: tuple[float, float] | None) -> tuple[float, float]:
+    """The least and the greatest value of the storage within the limits."""
+    largest = _LARGEST_SINGLE if storage == "float32" else _LARGEST_DOUBLE
+    low, high = limits or (-largest, largest)
+    if storage == "integer":
+        return ceil(max(low, -largest)), floor(min(high, largest))
+    if storage == "float64":
+        return low, high
+    ends = np.clip([low, high], -largest, largest).astype(np.float32)
+    inside = np.where([ends[0] < np.float64(low), ends[1] > np.float64(high)], ends[::-1], ends)
+    return tuple(np.nextafter(ends, inside).tolist())
 
 
 def stored(values: Signal, channel: Channel) -> Signal:
     """The nearest values that the channel can hold."""
-    largest = _LARGEST.get(channel.storage, _LARGEST["float64"])
-    low, high = channel.limits or (-largest, largest)
-    if channel.storage == "integer":
-        whole = np.rint(values)
-        np.minimum(np.maximum(whole, np.ceil(low), out=whole), np.floor(high), out=whole)
-        whole += 0.0  # no negative zero
-        return whole
-    if channel.storage == "float64":
-        return values.clip(low, high)
-    ends = np.clip([low, high], -largest, largest).astype(np.float32)
-    inside = np.where([ends[0] < np.float64(low), ends[1] > np.float64(high)], ends[::-1], ends)
-    return values.clip(*np.nextafter(ends, inside).tolist()).astype(np.float32).astype(np.float64)
+    Storage([channel]).store(0, result := np.array(values, np.float64))
+    return result

@@ -1,5 +1,7 @@
 """From a block's parts to stored values, for the decoder and for the encoder's trials alike.
 
+    stored = round((inverse wavelet(mixed + dequantised) + prediction + centre) · 2**exponent)
+
 Every step is integer arithmetic or IEEE 754 operations in a fixed order, the same on all machines.
 """
 
@@ -8,11 +10,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxspline.codec.bitstream import dequantise, layout, residual, wavelet
+from jaxspline.codec.bitstream import dequantise, layout, scales, storage, wavelet
 from jaxspline.codec.bitstream.model import Beats, Model
-from jaxspline.codec.bitstream.residual import Bands, Corrections, Mixes, Plateau, Residual
-from jaxspline.codec.bitstream.scales import size_of
-from jaxspline.codec.bitstream.storage import stored
+from jaxspline.codec.bitstream.residual import Residual
+from jaxspline.codec.bitstream.storage import Storage
 from jaxspline.recording import Channel
 
 Signal = Float[np.ndarray, " samples"]
@@ -21,80 +22,128 @@ Signal = Float[np.ndarray, " samples"]
 class Synthesis:
     """Restores a block's lossy leads in coding order. Each must be kept before the next.
 
+    Only the samples from `start` to `stop` are computed, in arrays of the block's whole length.
+
     Attributes:
+        position: The number of leads that have been kept. The next is the current lead.
+        rendered: The beats and the hum of each independent lead.
+        prediction: What the model says of the current lead, in its coding units.
+        coefficients: Of the leads up to the current one.
         edges: Of the wavelet bands.
-        references: The coefficients of the leads that have been kept.
     """
 
     def __init__(
-        self, model: Model, beats: Beats, channels: Sequence[Channel], length: int
-    ) -> None:
-        self.model, self.channels, self.length = model, channels, length
+        self, model: Model, beats: Beats, channels: Sequence[Channel], length: int,
+        start: int = 0, stop: int | None = None,
+    ) -> None:  # fmt: skip
+        self.start, self.stop = start, length if stop is None else stop
         self.segment = layout.segment_length(channels[0].fs)
         self.depth = layout.wavelet_depth(length, self.segment)
         self.edges = wavelet.band_edges(length, self.depth)
-        self.rendered = model.render(beats, length)
-        self._rendered = iter(self.rendered)
-        self._coefficients = np.zeros((max(len(model.leads) - 1, 0), length))
-        self._signals: list[Signal] = []
-        self._prediction: Signal | None = None
+        self.storage, self.leads = Storage(channels), len(model.leads)
+        self.rendered = model.render(beats, length, self.start, self.stop)
+        self.coefficients, self.signals = np.empty((2, self.leads, length))
+        self.prediction = np.empty(length)
+        self.rows, self.exponents, self.centres = [0] * 16, [0] * 16, [0.0] * 16
+        self.sources, weights = [-1] * 16, np.zeros((self.leads, self.leads))
+        independent = 0
+        for position, (row, scaling, combination) in enumerate(model.leads):
+            self.rows[position], (self.exponents[position], self.centres[position]) = row, scaling
+            if combination is None:
+                self.sources[position], independent = independent, independent + 1
+                continue
+            for other, factor in enumerate(combination.factors):
+                weights[position, other] = factor * 2.0**-combination.precision
+        self.position, self.weights = 0, weights
+        self._predict()
 
-    @property
-    def references(self) -> Float[np.ndarray, "leads samples"]:
-        return self._coefficients[: len(self._signals)]
+    def new_residual(self) -> Residual:
+        return Residual(self.edges, self.segment, self.leads)
 
-    def prediction(self) -> Signal:
-        """What the model says of the next lead, in its coding units."""
-        if self._prediction is None:
-            derived = self.model.leads[len(self._signals)].combination
-            found = derived.of(self._signals, self.length) if derived else next(self._rendered)
-            self._prediction = found
-        return self._prediction
+    def level_of(self, band: int) -> int:
+        """How often the signal was split to give this band."""
+        return min(self.depth + 1 - band, self.depth)
 
-    def coefficients(self, bands: Bands, mixed: Signal | float) -> Signal:
-        """The next lead's coefficients, given what the earlier leads predict of them."""
-        step = size_of(bands.step, residual.STEPS_PER_OCTAVE)
-        found = dequantise.dequantise(bands.values, self.edges, bands.trellis, bands.nudges)
-        found *= residual.steps_of(step, bands.finer, self.edges, self.segment)
-        found += mixed
-        return found
+    def _predict(self) -> None:
+        position, start, stop = self.position, self.start, self.stop
+        if position == self.leads:
+            return
+        if self.sources[position] >= 0:
+            self.prediction[start:stop] = self.rendered[self.sources[position], start:stop]
+            return
+        self.prediction[start:stop] = 0.0
+        for other in range(position):
+            weight = self.weights[position, other]
+            for i in range(start, stop if weight else start):
+                self.prediction[i] += weight * self.signals[other, i]
 
-    def mixed(self, mixes: Mixes) -> Signal | float:
-        return mixes.of(self.references, self.edges)
+    def predicted(self, values: Signal) -> None:
+        """The current lead's prediction in stored steps, without rounding."""
+        position = self.position
+        storage.outward(self.prediction, self.exponents[position], self.centres[position], values)
 
-    def samples(self, coefficients: Signal, plateaus: tuple[Plateau, ...]) -> Signal:
-        """The next lead's stored values before corrections."""
-        row, scaling, _ = self.model.leads[len(self._signals)]
-        signal = wavelet.inverse(coefficients, self.depth)
-        signal += self.prediction()
-        values = scaling.outward(signal)
-        for start, stop, value in plateaus:
-            values[start:stop] = value
-        return stored(values, self.channels[row])
+    def _dequantise(self, residual: Residual, steps: Signal) -> bool:
+        """Compute the current lead's coefficients, and say whether any can differ from 0.
 
-    def corrected(self, values: Signal, corrections: Corrections | None) -> Signal:
-        if corrections is None:
-            return values
-        channel = self.channels[self.model.leads[len(self._signals)].row]
-        return stored(values + corrections.values * corrections.spacing, channel)
+        `steps` is work space.
+        """
+        position, some = self.position, False
+        for band in range(self.depth + 1):
+            level, begin, end = self.level_of(band), self.edges[band], self.edges[band + 1]
+            first = begin + wavelet.first_needed(self.start, level)
+            last = min(begin + wavelet.last_needed(self.stop, level), end)
+            own, factors = (
+                self.coefficients[position, first:last],
+                residual.factors[band, :position],
+            )
+            dequantise.mix(self.coefficients, factors, residual.precisions[band], first, own)
+            for lead in range(position):
+                some = some or factors[lead] != 0
+            if residual.used[band]:
+                step, some = scales.size_of(residual.step, 128), True
+                dequantise.local_steps(
+                    step, residual.finer, self.segment, level, steps[: end - begin]
+                )
+                dequantise.add_values(
+                    residual.values[first:last], residual.trellis[band] > 0, residual.nudges[band],
+                    steps[first - begin : last - begin], own,
+                )  # fmt: skip
+        return some
 
-    def keep(self, values: Signal, coefficients: Signal | float = 0.0) -> None:
-        """Make the lead known to the later ones."""
-        self.prediction()
-        if (position := len(self._signals)) < len(self._coefficients):
-            self._coefficients[position] = coefficients
-        needed = any(
-            lead.combination and lead.combination.factors[position]
-            for lead in self.model.leads[position + 1 :]
-        )
-        self._signals.append(
-            self.model.leads[position].scaling.inward(values) if needed else values
-        )
-        self._prediction = None
+    def restore(self, residual: Residual, values: Signal) -> None:
+        """The current lead's stored values before corrections."""
+        position, start, stop = self.position, self.start, self.stop
+        own = values[start:stop]
+        if self._dequantise(residual, values):
+            coefficients = self.coefficients[position]
+            wavelet.synthesise(coefficients, self.depth, start, stop, values)
+            for i in range(start, stop):
+                values[i] += self.prediction[i]
+        else:
+            own[:] = self.prediction[start:stop]
+        storage.outward(own, self.exponents[position], self.centres[position], own)
+        for k in range(residual.n_plateaus):
+            for i in range(max(residual.plateaus[k, 0], start), min(residual.plateaus[k, 1], stop)):
+                values[i] = residual.heights[k]
+        self.storage.store(self.rows[position], own)
 
-    def restore(self, parts: Residual) -> Signal:
-        """Restore the next lead and keep it."""
-        coefficients = self.coefficients(parts.bands, self.mixed(parts.mixes))
-        values = self.corrected(self.samples(coefficients, parts.plateaus), parts.corrections)
-        self.keep(values, coefficients)
-        return values
+    def correct(self, residual: Residual, values: Signal) -> None:
+        if residual.corrected:
+            for i in range(self.start, self.stop):
+                values[i] += residual.corrections[i] * residual.spacing
+            self.storage.store(self.rows[self.position], values[self.start : self.stop])
+
+    def keep(self, values: Signal, lossless: bool) -> None:
+        """Make the current lead known to the later ones, as it was last restored or exactly."""
+        position, needed = self.position, False
+        if lossless:
+            self.coefficients[position, :] = 0.0
+        for later in range(position + 1, self.leads):
+            needed = needed or self.weights[later, position] != 0
+        if needed:
+            storage.inward(
+                values[self.start : self.stop], self.exponents[position], self.centres[position],
+                self.signals[position, self.start : self.stop],
+            )  # fmt: skip
+        self.position += 1
+        self._predict()

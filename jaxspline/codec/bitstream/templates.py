@@ -12,7 +12,7 @@ from jaxspline.codec.bitstream import beats, rhythm, sequences, series, splines
 from jaxspline.codec.bitstream.fields import Reader, Writer, damaged
 from jaxspline.codec.bitstream.range_coder import RangeCoder
 from jaxspline.codec.bitstream.rhythm import Rhythm
-from jaxspline.codec.bitstream.scales import sizes_of
+from jaxspline.codec.bitstream.scales import size_of
 
 MOST_CLUSTERS = 16
 MOST_TEMPLATES = 32
@@ -49,36 +49,49 @@ class Templates(NamedTuple):
     rhythm: Rhythm
     clusters: list[Cluster]
 
-    def curves(self) -> list[Float[np.ndarray, "templates leads width"]]:
-        """Each cluster's templates at their samples."""
-        gains, found = sizes_of(self.gains, GAINS_PER_OCTAVE), []
-        for knots, levels, coordinates, scales, _ in self.clusters:
-            rows = coordinates.reshape(-1, coordinates.shape[2])
-            curves = basis_of(knots, self.width, levels).curves(rows)
-            units = sizes_of(scales, SCALES_PER_OCTAVE)[:, None, None] * gains[:, None]
-            found.append(curves.reshape(len(scales), len(gains), -1) * units)
-        return found
+    def curves(self, cluster: int) -> Float[np.ndarray, "templates leads width"]:
+        """One cluster's templates at their samples."""
+        knots, levels, coordinates, scales, _ = self.clusters[cluster]
+        gains = [size_of(gain, GAINS_PER_OCTAVE) for gain in self.gains.tolist()]
+        units = [size_of(code, SCALES_PER_OCTAVE) * g for code in scales.tolist() for g in gains]
+        rows = coordinates.reshape(-1, coordinates.shape[2])
+        curves = basis_of(knots, self.width, levels).curves(rows, np.array(units))
+        return curves.reshape(len(scales), len(gains), -1)
 
 
 @lru_cache(maxsize=16)  # the encoder asks when it quantises, when it writes and when it verifies
 def basis_of(knots: tuple[int, ...], width: int, levels: int) -> splines.Basis:
-    return splines.Basis(splines.Hierarchy(list(knots), width, levels))
+    return splines.Basis(knots, width, levels)
 
 
-def render(
-    curves: Sequence[Float[np.ndarray, "templates leads width"]],
+def touching(places: Int[np.ndarray, " beats"], width: int, start: int, stop: int) -> slice:
+    """The beats that add to any of the samples from `start` to `stop`."""
+    ends = [(start - 2) * beats.PHASES, (stop + width + 2) * beats.PHASES]
+    return slice(*places.searchsorted(ends).tolist())
+
+
+def add_beats(
+    total: Float[np.ndarray, "leads length"],
+    curves: Sequence[Float[np.ndarray, "templates leads width"] | None],
     weights: Sequence[Float[np.ndarray, "components members"]],
     places: Int[np.ndarray, " beats"],
     clusters: Int[np.ndarray, " beats"],
-    length: int,
-) -> Float[np.ndarray, "leads length"]:
-    """The sum of all beats, given each cluster's templates and its members' weights."""
-    table = np.zeros((len(places), max(map(len, curves))))
-    for cluster, rows in enumerate(weights):
-        table[clusters == cluster, : len(rows)] = rows.T
-    firsts = np.cumsum([0, *map(len, curves)], dtype=np.int64)
-    stacked = np.ascontiguousarray(np.concatenate(curves), np.float64)
-    return beats.overlap_add(stacked, firsts, clusters, table, places, length)
+    start: int,
+    stop: int,
+) -> None:
+    """Add all beats from `start` to `stop`, given each cluster's templates and members' weights.
+
+    A cluster that has no beat there needs no templates.
+    """
+    if not (given := [each for each in curves if each is not None]):
+        return
+    table, firsts = np.zeros((len(places), max(map(len, given)))), [0]
+    for cluster, (own, rows) in enumerate(zip(curves, weights, strict=True)):
+        firsts.append(firsts[-1] + (0 if own is None else len(own)))
+        if own is not None:
+            table[clusters == cluster, : len(rows)] = rows.T
+    stacked = given[0] if len(given) == 1 else np.concatenate(given)
+    beats.overlap_add(total, stacked, np.array(firsts), clusters, table, places, start, stop)
 
 
 def write(writer: Writer, templates: Templates) -> None:
@@ -106,7 +119,7 @@ def read(reader: Reader, leads: int) -> Templates:
         knots, levels, scales = read_outline(reader, width)
         if (room := room - len(scales) * leads * width) < 0:
             raise damaged("its templates are too large")
-        functions = len(basis_of(knots, width, levels).factor)
+        functions = len(basis_of(knots, width, levels).neighbours)
         coordinates = np.zeros((len(scales), leads, functions), np.int64)
         spectra = series.read(reader, len(scales) - 1, "weights")
         templates.clusters.append(Cluster(knots, levels, coordinates, scales, spectra))
@@ -143,7 +156,7 @@ def _code_coordinates(coder: RangeCoder, templates: Templates) -> None:
     """Write every cluster's coordinates, or read them in place."""
     means, components = (sequences.model_of(coder, kind) for kind in ("mean", "components"))
     for knots, levels, coordinates, _, _ in templates.clusters:
-        neighbours = basis_of(knots, templates.width, levels).hierarchy.neighbours
+        neighbours = basis_of(knots, templates.width, levels).neighbours
         activity = np.zeros(coordinates.shape[2])
         sequences.code_templates(means, coordinates[0], neighbours, activity, 64.0)
         rows = coordinates[1:].reshape(-1, coordinates.shape[2])

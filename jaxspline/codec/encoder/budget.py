@@ -1,212 +1,169 @@
-"""A lead as the encoder sees it: its signal, and every rule of the target as a number."""
+"""Every rule of the target as a number, and the measurement of decoded samples against them.
+
+With the errors e in coding units, a lead meets its budget if
+
+    Σ e² ≤ total                 over the group,
+    mean e² ≤ window             over every second, wherever it starts,
+    mean e² ≤ local[s]           over each segment s, and
+    |e| ≤ bounds[s]              for every sample of that segment.
+
+Missing samples count for nothing.
+"""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
-
-from jaxspline.codec import local_rule
-from jaxspline.codec.bitstream import layout
-from jaxspline.codec.bitstream.residual import Plateau
-from jaxspline.codec.bitstream.storage import Scaling
-from jaxspline.codec.encoder import artefacts, distortion
-from jaxspline.codec.encoder.groups import Group
-from jaxspline.codec.missing import bridge_gaps
-from jaxspline.codec.target import is_voltage
-from jaxspline.recording import Channel
+from cython.cimports.libc.math import fabs
+from jaxtyping import Float
 
 Signal = Float[np.ndarray, " samples"]
 Segments = Float[np.ndarray, " segments"]
 
-_MARGIN = 1 - 1e-4  # so that the target holds however a reader rounds in checking it
-_BOUND_PER_RMS = 3.0  # a bound on every sample acts about like this times a bound on the RMS
-_LEAST_INTEGER_RMS = 0.25  # under this, exact integers take fewer bytes than rounded ones
-# Of the largest value: the arithmetic cannot meet a smaller tolerance but by being exact.
-_FINEST = {"integer": 2.0**-36, "float64": 2.0**-36, "float32": 2.0**-22}
-_EXTREME = 2.0**1000
+_NO_ERROR, _LARGEST_ERROR = 0.0, 1e100  # as variables, they compile to a clamp without a branch
+# A window that breaks its rule owes that to the segments with over this share of its allowed error.
+_TO_BLAME = 1 / 3.0
 
 
-class Errors(NamedTuple):
-    """What was measured in each segment, in coding units.
-
-    Attributes:
-        windows: The greatest mean square of a second that overlaps the segment, wherever it starts.
-    """
-
-    squares: Segments
-    largest: Segments
-    windows: Segments
-
-
-class ErrorBudget(NamedTuple):
+class ErrorBudget:
     """The errors that a lead may have in a group, in its coding units; inf where there is no rule.
 
     Attributes:
-        total: The sum of all squared errors.
-        window: The mean square of any one second.
-        local: The mean square of each segment.
-        bounds: The largest error of a sample in each segment.
         counts: The samples that each segment has.
-    """
-
-    total: float
-    window: float
-    local: Segments
-    bounds: Segments
-    counts: Segments
-
-    def part(self, rows: slice) -> "ErrorBudget":
-        return self._replace(
-            local=self.local[rows], bounds=self.bounds[rows], counts=self.counts[rows]
-        )
-
-    def excess(self, errors: Errors) -> Segments:
-        """How many times each segment's mean square is what `local` or `window` allows."""
-        means = errors.squares / np.maximum(self.counts, 1)
-        # A window that is over owes that to the segments that are well above the usual error.
-        windows = np.where(3 * means > self.window, errors.windows / self.window, 0)
-        return np.maximum(means / self.local, windows)
-
-    def broken(self, errors: Errors) -> Bool[np.ndarray, " segments"]:
-        """The segments that break any rule but that on the total."""
-        local = errors.squares > self.local * np.maximum(self.counts, 1)
-        return local | (errors.windows > self.window) | (errors.largest > self.bounds)
-
-
-class Lead(NamedTuple):
-    """One channel of a group.
-
-    Attributes:
-        segment: The samples in a segment.
-        samples: Its stored values, with NaN where one is missing.
-        signal: Those in coding units, with straight lines across gaps and plateaus.
-        levels: Of the local rule; None for a lossless lead.
-        tolerance: About the RMS error that most of it may have, in coding units.
+        scale: Coding units to a stored step.
         joined: Whether another group precedes this one, and whether one follows.
     """
 
-    row: int
-    channel: Channel
-    segment: int
-    samples: Signal
-    signal: Signal
-    scaling: Scaling
-    plateaus: list[Plateau]
-    levels: local_rule.Levels | None
-    budget: ErrorBudget
-    tolerance: float
-    joined: tuple[bool, bool]
+    def __init__(
+        self, total: float, window: float, local: Segments, bounds: Segments, counts: Segments,
+        samples: Signal, scale: float, segment: int, fs: float, joined: tuple[bool, bool],
+    ) -> None:  # fmt: skip
+        self.total, self.window, self.local, self.bounds = total, window, local, bounds
+        self.counts, self.samples, self.scale, self.segment = counts, samples, scale, segment
+        self.count, self.fs, self.joined = float(counts.sum()), fs, joined
 
-    @property
-    def unit(self) -> float:
-        """A coding unit in stored steps."""
-        return 2.0**self.scaling.exponent
 
-    @property
-    def lossless(self) -> bool:
-        return not self.budget.bounds.any()
+class Errors:
+    """The errors of the samples in a `span` of the group, by segment, once `measure` has run.
 
-    @property
-    def rounding(self) -> float:
-        """The mean square, in coding units, that rounding to the channel's storage adds."""
-        return 1 / 12 / self.unit / self.unit if self.channel.storage == "integer" else 0.0
+    Attributes:
+        squares: Their sum of squares.
+        largest: The largest of them.
+        windows: The greatest mean square of a second that overlaps the segment, or 0 if that is
+            sure to be within the budget.
+        local, bounds, counts: The budget's, for these segments.
+    """
 
-    def rows(self, span: slice) -> slice:
-        """The segments of a block."""
-        return slice(span.start // self.segment, -(-span.stop // self.segment))
+    def __init__(self, budget: ErrorBudget, span: slice) -> None:
+        rows = slice(span.start // budget.segment, -(-span.stop // budget.segment))
+        self.samples, self.local = budget.samples[span], budget.local[rows]
+        self.bounds, self.counts = budget.bounds[rows], budget.counts[rows]
+        self.window, self.scale, self.segment = budget.window, budget.scale, budget.segment
+        self.open_start = span.start > 0 or budget.joined[0]
+        self.open_end = span.stop < len(budget.samples) or budget.joined[1]
+        longest = len(self.samples) + (
+            len(budget.samples) if self.open_start or self.open_end else 0
+        )
+        self.shorter = max(1, min(math.floor(budget.fs), longest))
+        self.longer = max(1, min(math.ceil(budget.fs), longest))
+        self.squares, self.largest, self.windows = np.empty((3, len(self.counts)))
 
-    def measure(self, restored: Signal, span: slice) -> Errors:
-        """The errors of a block, or of the whole group."""
-        ends = span.start > 0 or self.joined[0], span.stop < len(self.samples) or self.joined[1]
-        fs, longest = self.channel.fs, len(restored) + (len(self.samples) if any(ends) else 0)
-        widths = {max(1, min(count, longest)) for count in (math.floor(fs), math.ceil(fs))}
-        found = [
-            distortion.measure(
-                self.samples[span], restored, 1 / self.unit, self.segment, width, *ends
+    def measure(self, restored: Signal) -> float:
+        """Measure these stored values, and return the sum of their squared errors."""
+        rows, total = len(self.counts), 0.0
+        for row in range(rows):
+            start = row * self.segment
+            self._measure_segment(restored, row, start, min(start + self.segment, len(restored)))
+            total += self.squares[row]
+        reach = (self.longer + self.segment - 1) // self.segment
+        for row in range(rows):
+            self.windows[row] = 0.0
+            if self._may_break(row, reach):
+                worst = self._worst_window(restored, row, self.shorter)
+                if self.longer > self.shorter:
+                    worst = max(worst, self._worst_window(restored, row, self.longer))
+                for overlapped in range(max(row - reach, 0), row + 1):
+                    self.windows[overlapped] = max(self.windows[overlapped], worst)
+        return total
+
+    def _measure_segment(self, restored: Signal, row: int, start: int, stop: int) -> None:
+        """In many lanes side by side, which vectorises, whereas a single sum would not."""
+        sums, tops = [0.0] * 32, [0.0] * 32
+        for run in range((stop - start + 31) >> 5):
+            first = start + 32 * run
+            for lane in range(min(stop - first, 32)):
+                error = self._error(restored, first + lane)
+                sums[lane] += error * error
+                tops[lane] = error if error > tops[lane] else tops[lane]
+        total = largest = 0.0
+        for lane in range(32):
+            total, largest = total + sums[lane], max(largest, tops[lane])
+        self.squares[row], self.largest[row] = total, largest
+
+    def _error(self, restored: Signal, i: int) -> float:
+        """The size of one sample's error, which is 0 if the sample is missing."""
+        error = fabs(restored[i] - self.samples[i]) * self.scale
+        error = error if error > _NO_ERROR else _NO_ERROR
+        return error if error < _LARGEST_ERROR else _LARGEST_ERROR
+
+    def _may_break(self, row: int, reach: int) -> bool:
+        """Whether a window that ends in this segment can be over, given the segments that it spans.
+
+        Its mean square is at most their largest square, and at most their sum over its samples.
+        """
+        squares = largest = missing = 0.0
+        for other in range(max(row - reach, 0), row + 1):
+            squares, largest = squares + self.squares[other], max(largest, self.largest[other])
+            missing += (
+                min(self.segment, len(self.samples) - other * self.segment) - self.counts[other]
             )
-            for width in widths
-        ]
-        squares, largest, windows = found[0] if len(found) == 1 else np.maximum(*found)
-        for _ in range(min(-(-max(widths) // self.segment), len(windows))):
-            windows[:-1] = np.maximum(windows[:-1], windows[1:])
-        return Errors(squares, largest, windows)
+        cut = (self.open_start and row < reach) or (self.open_end and row == len(self.counts) - 1)
+        fewest = 1.0 if cut else max(self.shorter - missing, 1.0)
+        return min(largest * largest, squares / fewest) > self.window
 
+    def _worst_window(self, restored: Signal, row: int, width: int) -> float:
+        """The greatest mean square of the windows that end in this segment, by a running sum.
 
-def lead_of(
-    group: Group, row: int, samples: Signal, dead: Bool[np.ndarray, "channels samples"]
-) -> Lead | None:
-    """The lead, or None if no model helps it, as for lists and for floats that must be exact."""
-    channel, share = group.channels[row], group.shares[row]
-    integer = channel.storage == "integer"
-    low, high = float(np.fmin.reduce(samples)), float(np.fmax.reduce(samples))
-    largest, segment = max(-low, high), layout.segment_length(channel.fs)
-    if not share.waveform or not low < high or largest > _EXTREME:
-        return None
-    counts = np.add.reduceat(samples == samples, np.arange(0, len(samples), segment), dtype=float)
-    rms, lossless = share.rms * _MARGIN, share.max_error == 0
-    lossless |= integer and rms < _LEAST_INTEGER_RMS
-    levels = None if lossless else local_rule.levels(channel, *group.extent, samples)
-    local, bounds = np.full(len(counts), np.inf), np.zeros(len(counts))
-    if levels:
-        local, bounds = _local_rules(channel, share.max_error, group.safe, levels.values)
-    flat = dead[row] & (samples == samples)
-    plateaus = artefacts.plateaus(samples, flat, segment, group.spans)
-    if group.safe and sum(flat[start:stop].sum() for start, stop, _ in plateaus) < flat.sum():
-        return None  # it has more flat runs than the format can list, and all must be exact
-    moving = counts > 0
-    for start, stop, _ in plateaus:
-        moving[-(-start // segment) : stop // segment] = False
-    allowed = np.sort(np.minimum(np.minimum(local, rms), bounds / _BOUND_PER_RMS)[moving])
-    tolerance = min(float(allowed[len(allowed) // 2]), 2 * largest) if len(allowed) else 0.0
-    tolerance = max(tolerance, _LEAST_INTEGER_RMS) if integer and len(allowed) else tolerance
-    finest = max(largest * _FINEST[channel.storage], abs(channel.baseline) * 2.0**-36, 1 / _EXTREME)
-    if tolerance < finest:
-        return None
-    without = artefacts.without(plateaus, samples, dead[row] & ~dead.all(axis=0), segment)
-    signal, scaling = _in_coding_units(without, tolerance)
-    scale = 2.0**-scaling.exponent
+        At an open end, the part of a window that lies inside counts as a window. If each part of a
+        window is within a bound, so is the whole.
+        """
+        length, start = len(restored), row * self.segment
+        first, stop = max(start - width + 1, 0), start + self.segment
+        if row == len(self.counts) - 1:
+            stop = length + width - 1 if self.open_end else length
+        total = count = worst = 0.0
+        for i in range(first, stop):
+            if i < length and self.samples[i] == self.samples[i]:
+                error = self._error(restored, i)
+                total, count = total + error * error, count + 1
+            if i - width >= first and self.samples[i - width] == self.samples[i - width]:
+                error = self._error(restored, i - width)
+                total, count = total - error * error, count - 1
+            whole = i >= start and (self.open_start or i + 1 >= min(width, length))
+            if whole and count > 0 and total > worst * count:
+                worst = total / count
+        return worst
 
-    def mean_square(rms: float) -> float:
-        return min(rms * scale, 2.0**400) ** 2 if rms < math.inf and not lossless else math.inf
+    def excess(self, row: int) -> float:
+        """How many times the segment's mean square is what `local` or `window` allows."""
+        mean = self.squares[row] / max(self.counts[row], 1.0)
+        blamed = mean > _TO_BLAME * self.window
+        return max(mean / self.local[row], self.windows[row] / self.window if blamed else 0.0)
 
-    budget = ErrorBudget(
-        total=mean_square(rms) * max(share.samples, 1),
-        window=mean_square(share.window * _MARGIN),
-        local=np.clip(local * scale, 2.0**-400, 2.0**400) ** 2,
-        bounds=bounds * scale,
-        counts=counts,
-    )
-    joined = group.edges[0] > 0, group.edges[-1] < len(channel.samples)
-    return Lead(
-        row,
-        channel,
-        segment,
-        samples,
-        signal,
-        scaling,
-        plateaus,
-        levels,
-        budget,
-        tolerance * scale,
-        joined,
-    )
+    def is_broken(self, row: int) -> bool:
+        """Whether the segment breaks any rule but that on the total."""
+        if self.squares[row] > self.local[row] * max(self.counts[row], 1.0):
+            return True
+        return self.windows[row] > self.window or self.largest[row] > self.bounds[row]
 
+    def any_broken(self) -> bool:
+        broken = False
+        for row in range(len(self.counts)):
+            broken = broken or self.is_broken(row)
+        return broken
 
-def _local_rules(
-    channel: Channel, max_error: float, safe: bool, levels: Segments
-) -> tuple[Segments, Segments]:
-    """Each segment's allowed RMS error and its bound on every sample, in stored steps."""
-    integer = channel.storage == "integer"
-    local = levels * (_MARGIN * local_rule.RMS_SHARE) if safe else np.full(len(levels), np.inf)
-    bounds = np.full(len(levels), max_error * (1 if integer else _MARGIN))
-    if safe and not is_voltage(channel):
-        bounds = np.minimum(bounds, levels * (_MARGIN * local_rule.SAMPLE_SHARE))
-    return local, np.floor(bounds) if integer else bounds
-
-
-def _in_coding_units(signal: Signal, tolerance: float) -> tuple[Signal, Scaling]:
-    exponent = math.frexp(tolerance)[1] - 1
-    signal = bridge_gaps(signal) * 2.0**-exponent
-    signal -= (centre := round(float(signal.sum()) / len(signal)))
-    return signal, Scaling(exponent, centre)
+    def count_over(self) -> int:
+        """The segments that have an excess over 1."""
+        count = 0
+        for row in range(len(self.counts)):
+            count += self.excess(row) > 1
+        return count

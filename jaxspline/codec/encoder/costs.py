@@ -1,31 +1,40 @@
-"""The exchange rate between error and bits, and the bits that parts of the model promise to take.
+"""The rate-distortion trade that every choice of the encoder is made by.
 
-Errors are in units of the quantisation step.
+A choice minimises the Lagrangian J = D + λ·R, of the squared error D in quantisation steps and the
+bits R. By reverse water-filling, a Gaussian component of variance σ² takes ½·log₂(σ² / θ) bits and
+leaves the error θ, or none and σ² where that is under the distortion level θ.
 """
 
 import numpy as np
 from jaxtyping import Float
 
-# Both were chosen for the fewest bytes at PRDN 3 to 9 on excerpts of DS1.
-PRICE = 0.17  # the squared error that a bit is worth
-WATER = 0.125  # noise of less variance than this is not worth coding
+# λ and θ. Both were chosen for the fewest bytes at PRDN 3 to 9 on excerpts of DS1.
+LAGRANGE = 0.17
+DISTORTION_LEVEL = 0.125
+
+# A fit to the sizes of coded templates on DS1 and PTB-XL: one lead has so many significant
+# coordinates, their number grows by this power of the leads, and a template has fixed costs.
+_COORDINATES, _LEAD_EXPONENT, _FIXED_BITS = 22, 0.8, 20
 
 
 def template_bits(energy: Float[np.ndarray, "*any"], leads: int) -> Float[np.ndarray, "*any"]:
-    """A fit to the sizes of coded templates, by their energy over all their beats."""
-    coefficients = 22 * leads**0.8
-    return coefficients / 2 * np.log2(1 + 8 * energy / coefficients) + 20
+    """About the bits of a template that has this energy over all its beats."""
+    count = _COORDINATES * leads**_LEAD_EXPONENT
+    return count / 2 * np.log2(1 + energy / count / DISTORTION_LEVEL) + _FIXED_BITS
 
 
 def component_savings(
-    variances: Float[np.ndarray, " components"], beats: int, leads: int
+    variances: Float[np.ndarray, " components"], beats: int, leads: int, caution: float = 1.0
 ) -> Float[np.ndarray, " components"]:
-    """What a component of each variance saves, after paying for itself and its weights."""
-    ratios = np.maximum(variances / WATER, 1)
-    saved = beats * WATER * (ratios - 1 - np.log(ratios))
-    return saved - PRICE * template_bits(beats * WATER * ratios, leads)
+    """By how much a principal component of each variance lowers J, less its template's cost.
+
+    `caution` scales that cost.
+    """
+    ratios = np.maximum(variances / DISTORTION_LEVEL, 1)
+    saved = beats * DISTORTION_LEVEL * (ratios - 1 - np.log(ratios))
+    return saved - caution * LAGRANGE * template_bits(beats * DISTORTION_LEVEL * ratios, leads)
 
 
 def coefficient_cost(scaled: Float[np.ndarray, "*any"]) -> float:
-    """About the error plus the priced bits that coding these coefficients comes to."""
-    return float(np.log1p(scaled * scaled * (1 / WATER)).sum()) * WATER
+    """About J for coding these wavelet coefficients, which are in steps: θ · Σ ln(1 + c² / θ)."""
+    return float(np.log1p(scaled * scaled * (1 / DISTORTION_LEVEL)).sum()) * DISTORTION_LEVEL

@@ -1,4 +1,4 @@
-"""Cutting recordings into block groups, and handing each group its share of the error target."""
+"""Cutting recordings into blocks, which decode alone, and into groups of those, which share a model."""
 
 import heapq
 import math
@@ -11,35 +11,19 @@ from jaxtyping import Bool, Float
 
 from jaxspline.codec import flat_runs
 from jaxspline.codec.bitstream import layout
-from jaxspline.codec.blocks import ErrorSums, total
-from jaxspline.codec.target import DEFAULT_PRDN, WINDOW_FACTOR, Target, allowed_rms, bounds
-from jaxspline.codec.waveform import WaveformTest
+from jaxspline.codec.encoder.shares import FirstReading, Share
+from jaxspline.codec.target import DEFAULT_PRDN, Target
 from jaxspline.recording import Channel
 
 # A block costs about 30 bytes of its own. At this length that is 1 to 2% of a typical archive.
 _BLOCK_SECONDS = 180
+# The bytes fall by about this power of the PRDN. Blocks grow to match, up to this multiple of the
+# default's PRDN.
+_BYTES_EXPONENT, _MOST_COARSENESS = 1.5, 4
 _LEAST_LENGTH, _MOST_BLOCK_VALUES = 2**14, 2**19
 # Padding and gaps distort the statistics by which a model is fitted. They get a group of their own
 # if they take this share of a group, and so many segments. Inside it, a cut costs a second model.
 _DEAD_AT_AN_END, _DEAD_INSIDE = (0.1, 2), (0.5, 60)
-
-
-class Share(NamedTuple):
-    """What the target allows one channel in one group, in stored steps.
-
-    Attributes:
-        rms: The RMS error allowed to the live samples, or inf. Flat runs need none of it.
-        samples: The group's squared errors may sum to this many times `rms**2`.
-        window: The RMS error allowed to any one second, or inf.
-        max_error: The bound on every sample, or inf. 0 is lossless.
-        waveform: False if the default target finds that the channel is none, and so keeps it.
-    """
-
-    max_error: float
-    rms: float = math.inf
-    samples: float = 0.0
-    window: float = math.inf
-    waveform: bool = True
 
 
 class Group(NamedTuple):
@@ -103,9 +87,8 @@ def _groups(
     recording: int, indices: tuple[int, ...], channels: list[Channel], target: Target
 ) -> Iterator[Group]:
     length, segment = len(channels[0].samples), layout.segment_length(channels[0].fs)
-    # A coarser target gives fewer bytes a second, and so needs longer blocks for the same share.
-    coarseness = 1 if target.safe else min(max((target.prdn or 0) / DEFAULT_PRDN, 1), 4) ** 1.5
-    longest = round(_BLOCK_SECONDS * coarseness) * segment
+    coarseness = 1 if target.safe else max((target.prdn or 0) / DEFAULT_PRDN, 1)
+    longest = round(_BLOCK_SECONDS * min(coarseness, _MOST_COARSENESS) ** _BYTES_EXPONENT) * segment
     segments = max(
         min(max(longest, _LEAST_LENGTH), _MOST_BLOCK_VALUES // len(indices)) // segment, 1
     )
@@ -117,7 +100,7 @@ def _groups(
     edges = block_edges(0, length)
     most = max(min(layout.MOST_VALUES // len(indices), layout.MOST_LENGTH) // edges[1], 1)
     parts = [edges[span.start : span.stop + 1] for span in _even_spans(len(edges) - 1, most)]
-    loaded, surveys = None, [_Survey(channel, target) for channel in channels]
+    loaded, readings = None, [FirstReading(channel, target) for channel in channels]
     if not target.lossless and (target.safe or target.prdn or target.prd or target.rms):
         uncut, parts = parts, []
         for part in uncut:
@@ -126,10 +109,10 @@ def _groups(
             cuts = _around_dead_stretches(dead, segment)
             for start, stop in pairwise(cuts):
                 parts.append(part if len(cuts) == 2 else block_edges(first + start, first + stop))
-                for survey, samples, flags in zip(surveys, loaded, dead, strict=True):
-                    survey.add(samples[start:stop], flags[start:stop])
+                for reading, samples, flags in zip(readings, loaded, dead, strict=True):
+                    reading.add(samples[start:stop], flags[start:stop])
     loaded = loaded if len(parts) == 1 else None
-    shares = zip(*(survey.shares(len(parts)) for survey in surveys), strict=True)
+    shares = zip(*(reading.shares(len(parts)) for reading in readings), strict=True)
     for part, own in zip(parts, shares, strict=True):
         yield Group(recording, indices, channels, part, list(own), target.safe, loaded)
 
@@ -155,50 +138,3 @@ def _around_dead_stretches(dead: Bool[np.ndarray, "leads samples"], segment: int
 
 def _read(channels: list[Channel], start: int, stop: int) -> Float[np.ndarray, "leads samples"]:
     return np.array([channel.samples[start:stop] for channel in channels], np.float64)
-
-
-def moments_of(samples: Float[np.ndarray, " samples"]) -> ErrorSums:
-    """The count, mean and spread of the samples that are present."""
-    present = samples[samples == samples] if np.isnan(samples.min()) else samples
-    if not len(present):
-        return ErrorSums()
-    exponent = math.frexp(max(present.max(), -present.min()))[1] - 1
-    scaled = np.ldexp(present, -exponent) if abs(exponent) > 1000 else present * 2.0**-exponent
-    first = float(scaled[0])
-    scaled -= first
-    scaled -= (shift := float(scaled.sum()) / len(scaled))
-    return ErrorSums(len(scaled), first + shift, float(scaled @ scaled), scale=2.0**exponent)
-
-
-class _Survey:
-    """What a first reading of one channel tells of the error that it may have."""
-
-    def __init__(self, channel: Channel, target: Target) -> None:
-        self.channel, self.target, self.waveform = channel, target, WaveformTest(channel)
-        self.present: list[ErrorSums] = []
-        self.live: list[ErrorSums] = []
-
-    def add(
-        self, samples: Float[np.ndarray, " samples"], dead: Bool[np.ndarray, " samples"]
-    ) -> None:
-        self.present.append(moments := moments_of(samples))
-        self.live.append(moments_of(np.where(dead, np.nan, samples)) if dead.any() else moments)
-        if self.target.safe:
-            self.waveform.add(samples)
-
-    def shares(self, groups: int) -> list[Share]:
-        max_error = bounds(self.target, self.channel).max_error
-        if not self.present:
-            return [Share(max_error)] * groups
-        if self.target.safe and not self.waveform.passed:
-            return [Share(0.0, waveform=False)] * groups
-        present, live = total(self.present), total(self.live)
-        # One more sample in each group, so that none is left without a share.
-        counts = [part.count + 1 for part in self.live]
-        rms = (allowed := self._allowed_rms(present)) * math.sqrt(present.count / sum(counts))
-        if self.target.safe:  # the step to the padding must not pass for signal
-            rms = min(rms, self._allowed_rms(live))
-        return [Share(max_error, rms, count, WINDOW_FACTOR * allowed) for count in counts]
-
-    def _allowed_rms(self, sums: ErrorSums) -> float:
-        return allowed_rms(self.target, self.channel, sums.mean * sums.scale, sums.deviation)

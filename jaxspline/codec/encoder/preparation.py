@@ -1,4 +1,4 @@
-"""Reading a group, and settling which of its leads are lossy and which of those derived."""
+"""Reading a group, and deciding which of its leads are modelled and which of those derived."""
 
 from typing import NamedTuple
 
@@ -6,19 +6,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxspline.codec.bitstream.model import LossyLead
-from jaxspline.codec.encoder import derived, lattices
-from jaxspline.codec.encoder.budget import Lead, lead_of
+from jaxspline.codec.encoder import derived
 from jaxspline.codec.encoder.groups import Group, dead_samples
+from jaxspline.codec.encoder.leads import Lead, lead_of
+from jaxspline.codec.encoder.lossless import resampling
 from jaxspline.codec.missing import hold_gaps
 
 _DERIVED_SHARE = 0.3  # of its allowed mean square, what a derived lead may differ by
 _HEART_RATES = 40.0, 16_000.0  # Hz; at other sample rates no beats are looked for
-_LEAST_SECONDS = 2
-_LATTICE_SECONDS = 30
+_LEAST_SECONDS, _LEAST_SAMPLES = 2, 128  # nor in a shorter group
+# Exact samples are best predicted by their neighbours. Templates add to that only with many beats.
+_LEAST_LOSSLESS_SECONDS = 15
 
 
 class Prepared(NamedTuple):
-    """A group's samples, and its lossy leads, also as the model lists them."""
+    """A group's samples, and its modelled leads, also as the model lists them."""
 
     group: Group
     samples: Float[np.ndarray, "channels samples"]
@@ -35,30 +37,31 @@ class Prepared(NamedTuple):
     @property
     def may_have_beats(self) -> bool:
         fs = self.group.channels[0].fs
-        long = self.samples.shape[1] > max(_LEAST_SECONDS * fs, 128)
+        long = self.samples.shape[1] > max(_LEAST_SECONDS * fs, _LEAST_SAMPLES)
         return bool(self.leads) and long and _HEART_RATES[0] <= fs <= _HEART_RATES[1]
-
-
-def _better_without_model(lead: Lead) -> bool:
-    """Whether the lead is lossless, short and on a lattice, so that templates would not pay."""
-    values = hold_gaps(lead.samples[: 2**14]).astype(np.int64)
-    short = len(lead.samples) < _LATTICE_SECONDS * lead.channel.fs
-    return bool(lattices.resampling([values]) or (short and lattices.rescaling(values, None)))
 
 
 def prepare(group: Group) -> Prepared:
     samples = group.read()
+    short = samples.shape[1] < _LEAST_LOSSLESS_SECONDS * group.channels[0].fs
+    if short and not any(share.max_error for share in group.shares):
+        return Prepared(group, samples, [], [])
     dead = dead_samples(group.channels, samples, group.edges[0])
     leads = [lead for row in enumerate(samples) if (lead := lead_of(group, *row, dead))]
-    if leads and all(lead.lossless for lead in leads) and _better_without_model(leads[0]):
+    if leads and all(lead.lossless for lead in leads) and (short or _is_resampled(leads[0])):
         leads = []
     covariance = derived.covariance_of([lead.signal for lead in leads]) if len(leads) > 1 else None
-    slacks = [
-        max(_DERIVED_SHARE * lead.tolerance**2, 12 * derived.ROUNDING * lead.rounding)
-        for lead in leads
-    ]
-    found = [None] * len(leads) if covariance is None else derived.combinations(covariance, slacks)
-    order = [
-        LossyLead(lead.row, lead.scaling, each) for lead, each in zip(leads, found, strict=True)
-    ]
+    order = []
+    for count, lead in enumerate(leads, 1):
+        rounding = derived.ROUNDING * lead.budget.scale**2 if lead.rounding else 0.0
+        slack = max(_DERIVED_SHARE * lead.tolerance**2, rounding)
+        varies = covariance is not None and count > 1 and covariance[count - 1, count - 1] > slack
+        found = derived.combination(covariance[:count, :count], slack) if varies else None
+        order.append(LossyLead(lead.row, lead.scaling, found))
     return Prepared(group, samples, leads, order)
+
+
+def _is_resampled(lead: Lead) -> bool:
+    """Such a lead is coded at its recorder's own rate, where the model predicts nothing."""
+    excerpt = hold_gaps(lead.samples[: resampling.EXCERPT])
+    return resampling.coarser_phase(excerpt.astype(np.int64)) is not None

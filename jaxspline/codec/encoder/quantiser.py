@@ -1,185 +1,222 @@
-"""Rounding that weighs error against bits, by value or along a trellis. Units are steps."""
+"""Rate-distortion optimised quantisation, value by value or trellis-coded. Units are steps.
+
+Both minimise (x - q)² + λ·bits(q). The bits are those of a geometric distribution with about the
+magnitude that the entropy coder will expect, which is estimated from the neighbouring values.
+Trellis-coded quantisation (Marcellin & Fischer) gains up to 0.9 dB where few values are 0.
+"""
 
 import cython
 import numpy as np
-from cython.cimports.libc.math import log2
+from cython.cimports.libc.math import fabs, log2
 from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream.distributions import survival
+from jaxspline.codec.bitstream.integers import HALF_STEP, SUCCESSORS
 from jaxspline.codec.bitstream.residual import NUDGE_LENGTH
-from jaxspline.codec.bitstream.sequences import HALF_STEP, SUCCESSORS
 
-_HALF_STEP, _SUCCESSORS, _NUDGE_LENGTH = HALF_STEP, SUCCESSORS, NUDGE_LENGTH
-_REACH = 24  # values on either side that show how large a value is expected to be
-_TRELLIS_DENSITY = 0.15  # with a smaller share of nonzero values, a trellis gains nothing
-_TRELLIS_PRICE = 0.8  # scales the price of a bit in a trellis, whose steps are longer
-_LEVEL_OF = (4 * np.log2(np.arange(1, 1025))).astype(np.int64)  # of a magnitude in 64ths
+Values = Int[np.ndarray, " values"]
+Signal = Float[np.ndarray, " values"]
+
+_HALF_STEP, _NUDGE_LENGTH = HALF_STEP, NUDGE_LENGTH
+_LARGEST = 1e15  # of a magnitude, so that it fits an integer
+# The constants below were chosen for the fewest bytes on excerpts of DS1.
+ROUNDS_UP = _ROUNDS_UP = 0.36  # added to a magnitude, this tells about what it will be rounded to
+_SIGNIFICANT = 0.6  # a value under this is hardly ever kept
+# A value's expected magnitude weighs its neighbours within each of these distances, and adds shares
+# of the band's mean and of its parents. A prior, where there is one, takes a share of the whole.
+_NEAR, _MIDDLE, _FAR = 1, 4, 24
+_NEAR_WEIGHT, _MIDDLE_WEIGHT, _FAR_WEIGHT = 30 / 196.0, 5 / 196.0, 1 / 196.0
+_MEAN_WEIGHT, _PARENTS_WEIGHT, _PRIOR_WEIGHT, _LEAST_EXPECTED = 0.1, 0.1, 0.7, 1e-4
+# Beside a geometric distribution, the tail is cheaper by this factor and a sign takes these bits.
+_TAIL_SLOPE, _SIGN_BITS = 0.7, 0.6
+_TRELLIS_LENGTH, _TRELLIS_DENSITY = 24, 0.15  # a shorter or sparser band gains nothing by a trellis
+_TRELLIS_LAGRANGE = 0.8  # scales λ in a trellis, whose steps are longer
+_LEAST_NUDGED = 32  # nonzero values that it takes to estimate their centroid
+_MOST_NUDGE = 32  # in 32nds of a step
+# Decoding a 0 takes nearly as long as any other value. So each value of a band that is coded is
+# charged these bits, which drops the bands with next to nothing in them.
+_TIME_BITS = 0.01
+
+_TABLE_UNIT, _TABLE_SIZE, _MOST_INDEX = 64, 1024, 15  # expected magnitudes are tabled in 64ths
+_LEVELS_PER_OCTAVE, _SHAPE = 4, 3
+_LEVEL_OF = (_LEVELS_PER_OCTAVE * np.log2(np.arange(1, _TABLE_SIZE + 1))).astype(np.int64)
+# For each state of the trellis, the branch that leads to it: 2 · state + parity, for a state under
+# 4. The state 4 higher leads to it too, by the other parity.
+_BRANCH_TO = np.argsort(SUCCESSORS[:4].ravel()).tolist()
 
 
-def _code_lengths() -> Float[np.ndarray, "levels 2 16"]:
+def _code_lengths() -> Float[np.ndarray, "levels 2 indices"]:
     """The bits of a trellis index, sign included, in an even and in an odd state."""
-    means = 2 ** (np.arange(41.0)[:, None] / 4) / 64
-    reached = np.stack([survival(3, means, np.arange(1, 17), odd) for odd in (False, True)], axis=1)
-    return (np.arange(16) > 0) - np.log2(1e-7 - np.diff(reached, prepend=1))
+    means = 2 ** (np.arange(np.max(_LEVEL_OF) + 1)[:, None] / _LEVELS_PER_OCTAVE) / _TABLE_UNIT
+    indices, least_probability = np.arange(_MOST_INDEX + 1), 1e-7
+    reached = np.stack([survival(_SHAPE, means, indices + 1, odd) for odd in (False, True)], axis=1)
+    return (indices > 0) - np.log2(least_probability - np.diff(reached, prepend=1))
 
 
 _BITS = _code_lengths()
 
 
-def quantise_bands(
-    scaled: Float[np.ndarray, " samples"],
-    edges: Int[np.ndarray, " bands+1"],
-    trellis: Int[np.ndarray, " bands"],
-    price: float,
-) -> tuple[Int[np.ndarray, " samples"], Int[np.ndarray, " bands"]]:
-    """A lead's bands as integers, and the nudge that moves each band's points to their centroids.
-
-    Args:
-        trellis: Whether each band takes the trellis. A -1 is decided here, in place.
-        price: The squared error that a bit is worth.
-    """
-    result, centroids = np.zeros(len(scaled), np.int64), np.zeros(len(trellis), np.int64)
-    values, nudges = result, centroids
-    sums, expected = np.empty(len(scaled) + 2 * _REACH + 1), np.empty(len(scaled))
-    choices = np.empty((len(scaled), 5), np.int64)
-    with cython.nogil:
-        for band in range(len(trellis)):
-            start, stop = edges[band], edges[band + 1]
-            large = 0
-            for i in range(start, stop):
-                large += abs(scaled[i]) > 0.6
-            if trellis[band] < 0:
-                trellis[band] = stop - start >= 24 and large > _TRELLIS_DENSITY * (stop - start)
-            if not large:
-                continue
-            parents = values[edges[band - 1] if band > 1 else start : start]
-            _expect(scaled[start:stop], parents, sums, expected)
-            if trellis[band]:
-                _best_path(scaled[start:stop], expected, price, choices, values[start:stop])
-            else:
-                _round(scaled[start:stop], expected, price, values[start:stop])
-            unit, excess, count = _HALF_STEP if trellis[band] else 1.0, 0.0, 0
-            for i in range(start, stop):
-                if values[i]:
-                    excess, count = excess + abs(scaled[i]) - unit * abs(values[i]), count + 1
-            if count >= 32 and stop - start >= _NUDGE_LENGTH:
-                nudges[band] = (
-                    cython.cast(cython.int, min(max(32 * excess / count + 32.5, 0), 64)) - 32
-                )
-    return result, centroids
-
-
-def quantise(
-    scaled: Float[np.ndarray, " values"],
-    priors: Float[np.ndarray, " values"] | None,
-    trellis: bool,
-    price: float,
-) -> Int[np.ndarray, " values"]:
+def quantise(scaled: Signal, priors: Signal | None, trellis: bool, lagrange: float) -> Values:
     """One sequence as integers. `priors` are its expected magnitudes, if they are known."""
-    result = np.zeros(len(scaled), np.int64)
-    if not len(scaled):
-        return result
-    values, expected = result, np.empty(len(scaled))
-    _expect(scaled, values[:0], np.empty(len(scaled) + 2 * _REACH + 1), expected)
-    if priors is not None:
-        expected = 0.7 * priors + 0.3 * np.asarray(expected)
-    if trellis:
-        _best_path(scaled, expected, price, np.empty((len(scaled), 5), np.int64), values)
-    else:
-        _round(scaled, expected, price, values)
+    result, quantiser = np.zeros(len(scaled), np.int64), Quantiser(len(scaled))
+    if len(scaled):
+        quantiser.survey(scaled, result[:0])
+        quantiser.priors, quantiser.has_priors = (
+            scaled if priors is None else priors,
+            priors is not None,
+        )
+        if trellis:
+            quantiser.follow_trellis(scaled, result[:0], lagrange, result)
+        else:
+            quantiser.round(scaled, result[:0], lagrange, result)
     return result
 
 
-def _expect(
-    scaled: Float[np.ndarray, " values"],
-    parents: Int[np.ndarray, " parents"],
-    sums: Float[np.ndarray, " work"],
-    expected: Float[np.ndarray, " at_least_values"],
-) -> None:
-    """About what the entropy coder will expect of each value, from its rounded neighbours."""
-    count, reach = len(scaled), _REACH
-    sums[0] = total = 0.0
-    for i in range(count + 2 * reach):
-        size = min(abs(scaled[max(0, min(i - reach, count - 1))]), 1e9)
-        total += cython.cast(cython.int, size + 0.36)
-        sums[i + 1] = total
-    mean = (sums[count + reach] - sums[reach]) / count
-    for i in range(count):
-        j = i + reach
-        near = 30 * (sums[j + 2] - sums[j - 1]) + 5 * (sums[j + 5] - sums[j - 4])
-        others = near + (sums[j + reach + 1] - sums[i]) - 36 * (sums[j + 1] - sums[j])
-        expected[i] = others * (1 / 196.0) + (0.1 * mean + 1e-4)
-    total, last = 0.0, len(parents) - 1
-    for i in range(last + 1):
-        total += abs(parents[i])
-    if total > 0:
-        scale = 0.025 * mean * (last + 1) / total
+def significant(scaled: Signal) -> int:
+    """How many of the values may be kept."""
+    count = 0.0
+    for i in range(len(scaled)):
+        count += 1.0 if fabs(scaled[i]) > _SIGNIFICANT else 0.0
+    return cython.cast(cython.longlong, count)
+
+
+def suits_trellis(length: int, count: int) -> bool:
+    """Whether a band of this `length`, with `count` significant values, should take the trellis."""
+    return length >= _TRELLIS_LENGTH and count > _TRELLIS_DENSITY * length
+
+
+def nudge_of(scaled: Signal, values: Values, trellis: bool) -> int:
+    """By how many 32nds of a step the points must move outwards to lie at their centroid."""
+    unit, excess, count = _HALF_STEP if trellis else 1.0, 0.0, 0
+    for i in range(len(values) if len(values) >= _NUDGE_LENGTH else 0):
+        if values[i]:
+            excess, count = excess + fabs(scaled[i]) - unit * abs(values[i]), count + 1
+    if count < _LEAST_NUDGED:
+        return 0
+    nudge = max(-1.0, min(excess / count, 1.0)) * _MOST_NUDGE
+    return cython.cast(cython.int, nudge + _MOST_NUDGE + 0.5) - _MOST_NUDGE
+
+
+class Quantiser:
+    """Work space for sequences of up to `length` values. `survey` must see each of them first.
+
+    A sequence's `parents` are the values of the next coarser wavelet band, or none.
+    """
+
+    def __init__(self, length: int) -> None:
+        self.sums = np.empty(length + 2 * _FAR + 1, np.int64)
+        self.choices, self.has_priors = np.empty((length, 5), np.int64), False
+        self.mean = self.parents_scale = 0.0
+
+    def survey(self, scaled: Signal, parents: Values) -> None:
+        """Running sums of the rounded magnitudes, with the ends repeated, and their mean."""
+        count, far, total = len(scaled), _FAR, 0
+        for i in range(far + 1):
+            self.sums[i] = -(far - i) * _rounded(scaled[0])
         for i in range(count):
+            total += _rounded(scaled[i])
+            self.sums[far + i + 1] = total
+        for i in range(1, far + 1):
+            self.sums[far + count + i] = total + i * _rounded(scaled[count - 1])
+        self.mean, total = total * 1.0 / count, 0
+        for i in range(len(parents)):
+            total += min(abs(parents[i]), 1 << 30)
+        self.parents_scale = _PARENTS_WEIGHT * self.mean * len(parents) / total if total else 0.0
+
+    def _expected(self, parents: Values, i: int) -> float:
+        """About the magnitude that the entropy coder will expect of value `i`."""
+        j = i + _FAR
+        own = self.sums[j + 1] - self.sums[j]
+        expected = _MEAN_WEIGHT * self.mean + _LEAST_EXPECTED
+        expected += _NEAR_WEIGHT * (self.sums[j + _NEAR + 1] - self.sums[j - _NEAR] - own)
+        expected += _MIDDLE_WEIGHT * (self.sums[j + _MIDDLE + 1] - self.sums[j - _MIDDLE] - own)
+        expected += _FAR_WEIGHT * (self.sums[j + _FAR + 1] - self.sums[i] - own)
+        if self.parents_scale > 0:
+            last = len(parents) - 1
             j = min(i >> 1, last)
             sides = abs(parents[max(j - 1, 0)]) + abs(parents[min(j + 1, last)])
-            expected[i] += scale * (sides + 2 * abs(parents[j]))
+            expected += self.parents_scale * (0.25 * sides + 0.5 * abs(parents[j]))
+        return (
+            expected + _PRIOR_WEIGHT * (self.priors[i] - expected) if self.has_priors else expected
+        )
+
+    def round(self, scaled: Signal, parents: Values, lagrange: float, values: Values) -> bool:
+        """Each value to the integer below or above it, whichever costs less.
+
+        Returns whether the values lower the Lagrangian by enough to be worth decoding.
+        """
+        saved = 0.0
+        for i in range(len(scaled)):
+            size, values[i] = fabs(scaled[i]), 0
+            if size > 0.5:
+                size, expected = min(size, _LARGEST), self._expected(parents, i)
+                below, slope = cython.cast(cython.longlong, size), log2(1 + 1 / expected)
+                first_bits = slope + _SIGN_BITS * max(1 - expected, 0.0)
+                bits = _TAIL_SLOPE * slope if below else first_bits
+                below += size - below > 0.5 + lagrange / 2 * bits
+                values[i] = -below if scaled[i] < 0 else below
+                saved += below * (2 * size - below) - lagrange * first_bits if below else 0.0
+        return saved > lagrange * _TIME_BITS * len(scaled)
+
+    def follow_trellis(
+        self, scaled: Signal, parents: Values, lagrange: float, values: Values
+    ) -> None:
+        """The path of half steps with the least Lagrangian, by Viterbi's algorithm.
+
+        The points fall into four subsets, by the parity of the state and of the index. A row of
+        `choices` takes the best point of each, and then each branch's survivor as a bit.
+        """
+        totals, following, costs = [1e300] * 8, [0.0] * 8, [0.0] * 4
+        totals[0], per_step = 0.0, 1 / (2 * _HALF_STEP)
+        lagrange *= _TRELLIS_LAGRANGE * per_step * per_step
+        for i in range(len(scaled)):
+            size = min(fabs(scaled[i]) * per_step, _LARGEST)
+            tabled = min(self._expected(parents, i) * per_step * _TABLE_UNIT, _TABLE_SIZE - 1.0)
+            level = _LEVEL_OF[cython.cast(cython.int, tabled)]
+            for odd in range(2):
+                below = cython.cast(cython.longlong, size + 0.5 * odd)
+                to_zero = size * size + lagrange * _BITS[level, odd, 0]
+                for parity in range(2):
+                    index = below + ((below ^ parity) & 1)
+                    point = max(2 * index - odd, 0)
+                    miss = size - 0.5 * point
+                    cost = miss * miss + lagrange * _BITS[level, odd, min(index, _MOST_INDEX)]
+                    if (
+                        not parity
+                    ):  # 0 is in this subset too, and may be cheaper than a nearer point
+                        point *= cost <= to_zero
+                        cost = cost if cost < to_zero else to_zero
+                    costs[2 * odd + parity], self.choices[i, 2 * odd + parity] = cost, point
+            survivors = 0
+            for branch in range(8):
+                lower = totals[branch >> 1] + costs[branch & 3]
+                upper = totals[(branch >> 1) + 4] + costs[branch & 3 ^ 1]
+                following[branch] = lower if lower < upper else upper
+                survivors |= (upper < lower) << branch
+            self.choices[i, 4] = survivors
+            for state in range(8):
+                totals[state] = following[_BRANCH_TO[state]]
+        state = 0
+        for other in range(8):
+            state = other if totals[other] < totals[state] else state
+        for i in range(len(scaled) - 1, -1, -1):
+            branch = _BRANCH_TO[state]
+            upper_won = self.choices[i, 4] >> branch & 1
+            point = self.choices[i, branch & 3 ^ upper_won]
+            values[i] = point * (1 - 2 * (scaled[i] < 0))
+            state = (branch >> 1) + 4 * upper_won
 
 
-def _round(
-    scaled: Float[np.ndarray, " values"],
-    expected: Float[np.ndarray, " at_least_values"],
-    price: float,
-    values: Int[np.ndarray, " values"],
-) -> None:
-    """Each value to the integer below or above it, whichever costs less."""
-    for i in range(len(scaled)):
-        size = min(abs(scaled[i]), 1e16)
-        if size > 0.5:
-            below, slope = cython.cast(cython.longlong, size), log2(1 + 1 / expected[i])
-            bits = 0.7 * slope if below else slope + 0.6 * max(1 - expected[i], 0)
-            below += size - below > 0.5 + price / 2 * bits
-            values[i] = -below if scaled[i] < 0 else below
+def _rounded(value: float) -> int:
+    return cython.cast(cython.int, min(fabs(value), 1e9) + _ROUNDS_UP)
 
 
-def _best_path(
-    scaled: Float[np.ndarray, " values"],
-    expected: Float[np.ndarray, " at_least_values"],
-    price: float,
-    choices: Int[np.ndarray, "at_least_values 5"],
-    values: Int[np.ndarray, " values"],
-) -> None:
-    """The half steps with the least error plus priced bits, by Viterbi's algorithm.
-
-    `choices` takes the best point of each of the four subsets, and the survivors as bits.
-    """
-    totals, following, costs = [1e300] * 8, [0.0] * 8, [0.0] * 4
-    totals[0], per_step = 0.0, 1 / (2 * _HALF_STEP)
-    price *= _TRELLIS_PRICE * per_step * per_step
-    for i in range(len(scaled)):
-        size = min(abs(scaled[i]) * per_step, 1e15)
-        level = _LEVEL_OF[cython.cast(cython.int, min(expected[i] * per_step * 64, 1023.0))]
-        for subset in range(4):
-            odd, parity = subset >> 1, subset & 1
-            index = cython.cast(cython.longlong, size + 0.5 * odd)
-            index += (index ^ parity) & 1
-            point = max(2 * index - odd, 0)
-            miss = size - 0.5 * point
-            cost = miss * miss + price * _BITS[level, odd, min(index, 15)]
-            if index == 2 and size * size + price * _BITS[level, odd, 0] < cost:
-                point, cost = 0, size * size + price * _BITS[level, odd, 0]
-            costs[subset], choices[i, subset] = cost, point
-        survivors = 0
-        for state in range(4):  # states s and s + 4 lead to the same two states
-            for parity in range(2):
-                lower = totals[state] + costs[2 * (state & 1) + parity]
-                upper = totals[state + 4] + costs[2 * (state & 1) + 1 - parity]
-                following[_SUCCESSORS[state, parity]] = min(lower, upper)
-                survivors |= (upper < lower) << (2 * state + parity)
-        choices[i, 4] = survivors
-        for state in range(8):
-            totals[state] = following[state]
-    sources, state = [0] * 8, 0
-    for branch in range(8):
-        sources[_SUCCESSORS[branch >> 1, branch & 1]] = branch
-        state = branch if totals[branch] < totals[state] else state
-    for i in range(len(scaled) - 1, -1, -1):
-        branch = sources[state]
-        upper_won = choices[i, 4] >> branch & 1
-        point = choices[i, (branch & 2) + ((branch & 1) ^ upper_won)]
-        values[i] = -point if scaled[i] < 0 else point
-        state = (branch >> 1) + 4 * upper_won
+def tune(name, value):  # TEMP
+    global _TIME_BITS, _TRELLIS_DENSITY, _TRELLIS_LAGRANGE
+    if name == "_TIME_BITS":
+        old, _TIME_BITS = _TIME_BITS, value
+    if name == "_TRELLIS_DENSITY":
+        old, _TRELLIS_DENSITY = _TRELLIS_DENSITY, value
+    if name == "_TRELLIS_LAGRANGE":
+        old, _TRELLIS_LAGRANGE = _TRELLIS_LAGRANGE, value
+    return old

@@ -1,19 +1,26 @@
 cimport cython
 from jaxspline.codec.bitstream.range_coder cimport i64
 
-cdef i64 _SAMPLE
-cdef double _FACTOR_BITS, _MOST_FACTOR
+cdef double _COLLINEAR, _NEGLIGIBLE
 
-@cython.locals(factors=i64[:, ::1], precisions=i64[::1], moments=double[:, ::1], left=double[:, ::1], rows=double[:, ::1], count=i64, least=double, new=double, old=double)
-cpdef choose_mixes(const double[::1] target, const double[:, ::1] references, const i64[::1] edges, double floor_variance)
+@cython.final
+cdef class Regression:
+    cdef readonly double[:, ::1] moments
+    cdef double[:, ::1] swept
+    cdef readonly i64[::1] order
+    cdef i64[::1] free
+    cdef readonly i64 target, taken
 
-@cython.locals(energy=double, total=double, nearby=double, even=double, odd=double, i=i64, size=i64, stride=i64)
-cdef void _moments(const double[::1] target, const double[:, ::1] references, i64 start, i64 count, double floor_variance, double[:, ::1] rows, double[:, ::1] moments) noexcept nogil
+    cpdef void begin(self, i64 regressors) noexcept nogil
+    cpdef double variance(self, i64 row) noexcept nogil
+    cpdef double residual(self) noexcept nogil
+    cpdef bint can_take(self, i64 row) noexcept nogil
+    cpdef void take(self, i64 row) noexcept nogil
+    @cython.locals(best=i64, gain=double, own=double)
+    cpdef void select(self, i64 count, double noise, double price, i64 most) noexcept nogil
+    @cython.locals(rest=double, rank=i64, later=i64)
+    cpdef void round(self, i64 taken, i64 precision, i64 most, i64[::1] factors) noexcept nogil
+    @cython.locals(total=double, product=double)
+    cpdef double residual_of(self, const i64[::1] factors, i64 precision) noexcept nogil
 
-cdef double _bits(double variance, i64 count) noexcept nogil
-
-@cython.locals(total=double, unit=double)
-cdef double _variance(const double[:, ::1] moments, const i64[::1] factors, i64 precision) noexcept nogil
-
-@cython.locals(order=i64[16], least=double[16], best=i64, gain=double, its_gain=double, strongest=double, rest=double, bits=i64, precision=i64, taken=i64)
-cdef i64 _fit(double[:, ::1] left, i64 count, i64[::1] factors) noexcept nogil
+cpdef double bits(double variance, i64 count, double noise) noexcept nogil

@@ -1,161 +1,114 @@
-"""Predicting each wavelet band of a lead from the same band of the leads before it."""
+"""Forward selection by the sweep operator, and rounding of the factors by Babai's nearest plane.
+
+It works on the second moments S of the regressors and, last, the target y. Taking regressor k in
+replaces S by the Schur complement S - S[:, k] S[k] / S[k, k], which lowers the residual variance
+by S[y, k]² / S[k, k]. The rows that were taken form a triangular system for the factors.
+
+Derived leads, the mixes of wavelet bands and the lossless predictors are all fitted by this.
+"""
 
 import cython
 import numpy as np
-from cython.cimports.libc.math import floor, log2
+from cython.cimports.libc.math import floor, ldexp, log2
 from jaxtyping import Float, Int
 
-_SAMPLE = 2048  # coefficients of a band that are looked at, at most
-_FACTOR_BITS = 8.0  # what a reference must save to be taken in
-_MOST_FACTOR = 2.0**20
+# A regressor is collinear with those taken if they leave less than this share of its variance,
+# or less than this in all.
+_COLLINEAR, _NEGLIGIBLE = 1e-10, 1e-12
 
 
-def choose_mixes(
-    target: Float[np.ndarray, " samples"],
-    references: Float[np.ndarray, "leads samples"],
-    edges: Int[np.ndarray, " bands+1"],
-    floor_variance: float,
-) -> tuple[Int[np.ndarray, "bands leads"], Int[np.ndarray, " bands"]]:
-    """For each band, whole factors and their binary precision.
+class Regression:
+    """A least-squares fit to at most `capacity` regressors, of which none is taken at first.
 
-    A band takes no prediction, that of the band before, or a new one, whichever promises the
-    fewest bits. Noise under `floor_variance` costs none, as the quantiser drops it.
+    Attributes:
+        moments: S as it was given. `begin` reads it.
+        order: The regressors that are taken, of which there are `taken`.
     """
-    leads, bands = len(references), len(edges) - 1
-    all_factors, all_precisions = np.zeros((bands, leads), np.int64), np.zeros(bands, np.int64)
-    factors, precisions = all_factors, all_precisions
-    moments, left = np.empty((2, leads + 1, leads + 1))
-    rows = np.empty((leads + 2, min(_SAMPLE, len(target))))
-    with cython.nogil:
-        for band in range(bands if leads else 0):
-            count = edges[band + 1] - edges[band]
-            _moments(target, references, edges[band], count, floor_variance, rows, moments)
-            least = _bits(moments[leads, leads], count)
-            if least < 1:
-                continue
-            left[:, :] = moments
-            precisions[band] = _fit(left, count, factors[band])
-            new = 5 + _bits(_variance(moments, factors[band], precisions[band]), count)
-            for lead in range(leads):
-                new += 1 + 2.5 * log2(1.0 + abs(factors[band, lead]))
-            old = least + 3
-            if band:
-                old = _bits(_variance(moments, factors[band - 1], precisions[band - 1]), count)
-            if old <= min(new, least + 2):
-                factors[band, :], precisions[band] = factors[band - 1], precisions[band - 1]
-            elif least + 2 <= new:
-                factors[band, :], precisions[band] = 0, 0
-    return all_factors, all_precisions
+
+    def __init__(self, capacity: int) -> None:
+        self.moments, self.swept = np.empty((2, capacity + 1, capacity + 1))
+        self.order, self.free = np.empty((2, capacity + 1), np.int64)
+        self.target = self.taken = 0
+
+    def begin(self, regressors: int) -> None:
+        """Start on the first `regressors` rows of `moments`, with the next row as the target."""
+        self.target, self.taken = regressors, 0
+        for row in range(regressors + 1):
+            self.free[row] = True
+            for column in range(regressors + 1):
+                self.swept[row, column] = self.moments[row, column]
+
+    def variance(self, row: int) -> float:
+        """What the regressors taken leave of a row's variance."""
+        return max(self.swept[row, row], 0.0)
+
+    def residual(self) -> float:
+        return self.variance(self.target)
+
+    def can_take(self, row: int) -> bool:
+        least = _COLLINEAR * self.moments[row, row] + _NEGLIGIBLE
+        return self.free[row] != 0 and self.swept[row, row] > least
+
+    def take(self, row: int) -> None:
+        self.order[self.taken], self.free[row] = row, False
+        self.taken += 1
+        for other in range(self.target + 1):
+            if self.free[other]:
+                share = self.swept[other, row] / self.swept[row, row]
+                for column in range(self.target + 1):
+                    self.swept[other, column] -= share * self.swept[row, column]
+
+    def select(self, count: int, noise: float, price: float, most: int) -> None:
+        """Take the best regressor, up to `most`, while that saves `price` bits in `count` values."""
+        while self.taken < most:
+            best, gain = 0, 0.0
+            for row in range(self.target):
+                if self.can_take(row):
+                    product = self.swept[self.target, row]
+                    own = product * product / self.swept[row, row]
+                    best, gain = (row if own > gain else best), max(gain, own)
+            residual = self.residual()
+            if bits(residual, count, noise) - bits(residual - gain, count, noise) < price:
+                return
+            self.take(best)
+
+    def round(
+        self, taken: int, precision: int, most: int, factors: Int[np.ndarray, " all"]
+    ) -> None:
+        """Whole factors over 2**precision, at most `most` in size, for the first that were taken.
+
+        They are rounded last taken first, so that each makes up for the rounding before it.
+        """
+        factors[: self.target] = 0
+        for rank in range(taken - 1, -1, -1):
+            row = self.order[rank]
+            rest = ldexp(self.swept[row, self.target], cython.cast(cython.int, precision))
+            for later in range(rank + 1, taken):
+                rest -= self.swept[row, self.order[later]] * factors[self.order[later]]
+            rest = max(-1.0 * most, min(rest / self.swept[row, row], 1.0 * most))
+            factors[row] = cython.cast(cython.longlong, floor(rest + 0.5))
+
+    def residual_of(self, factors: Int[np.ndarray, " all"], precision: int) -> float:
+        """The residual variance of the prediction by `factors / 2**precision`."""
+        unit = ldexp(1.0, cython.cast(cython.int, -precision))
+        total = self.moments[self.target, self.target]
+        for row in range(self.target):
+            if factors[row]:
+                product = -2 * self.moments[self.target, row]
+                for column in range(self.target):
+                    product += unit * factors[column] * self.moments[row, column]
+                total += unit * factors[row] * product
+        return total
 
 
-def _moments(
-    target: Float[np.ndarray, " samples"],
-    references: Float[np.ndarray, "leads samples"],
-    start: int,
-    count: int,
-    floor_variance: float,
-    rows: Float[np.ndarray, "leads+2 sample"],
-    moments: Float[np.ndarray, "leads+1 leads+1"],
-) -> None:
-    """Mean products in units of `floor_variance`, with less weight where the target is loud."""
-    leads, stride = len(references), count // _SAMPLE + 1
-    size, energy = (count + stride - 1) // stride, 0.0
-    for i in range(size):
-        rows[leads, i] = target[start + i * stride]
-        energy += rows[leads, i] * rows[leads, i] / size
-    moments[:, :] = 0
-    moments[leads, leads] = energy / floor_variance
-    if energy < floor_variance / 16:  # the quantiser will leave nothing to predict
-        moments[leads, leads] = 0
-        return
-    total = nearby = 0.0
-    for i in range(-8, size):
-        if i + 8 < size:
-            nearby += rows[leads, i + 8] * rows[leads, i + 8]
-        if i > 8:
-            nearby -= rows[leads, i - 9] * rows[leads, i - 9]
-        if i >= 0:
-            rows[leads + 1, i] = 1 / (max(nearby, 0) / 17 + energy + floor_variance)
-            total += rows[leads + 1, i]
-    for lead in range(leads):
-        for i in range(size):
-            rows[lead, i] = references[lead, start + i * stride]
-    for one in range(leads + 1):
-        for other in range(one + 1):
-            even = odd = 0.0
-            for i in range(0, size - 1, 2):
-                even += rows[one, i] * rows[other, i] * rows[leads + 1, i]
-                odd += rows[one, i + 1] * rows[other, i + 1] * rows[leads + 1, i + 1]
-            if size & 1:
-                even += rows[one, size - 1] * rows[other, size - 1] * rows[leads + 1, size - 1]
-            moments[one, other] = moments[other, one] = (even + odd) / (total * floor_variance)
+def bits(variance: float, count: int, noise: float) -> float:
+    """The rate of Gaussian values, count / 2 · log₂(1 + variance / noise), where `noise` is free."""
+    return count / 2.0 * log2(1 + max(variance, 0.0) / noise)
 
 
-def _bits(variance: float, count: int) -> float:
-    return count / 2.0 * log2(1 + max(variance, 0))
-
-
-def _variance(
-    moments: Float[np.ndarray, "leads+1 leads+1"],
-    factors: Int[np.ndarray, " leads"],
-    precision: int,
-) -> float:
-    """The variance that this prediction leaves."""
-    leads, unit = len(factors), 2.0**-precision
-    total = moments[leads, leads]
-    for one in range(leads):
-        total -= 2 * unit * factors[one] * moments[leads, one]
-        for other in range(leads):
-            total += unit * unit * factors[one] * factors[other] * moments[one, other]
-    return total
-
-
-def _fit(
-    left: Float[np.ndarray, "leads+1 leads+1"], count: int, factors: Int[np.ndarray, " leads"]
-) -> int:
-    """Take in references while each pays for its factor, and return the factors' precision.
-
-    A reference's row of `left` stays as it was when it was taken, which makes a triangular system.
-    The factors are rounded last taken first, so that each makes up for the rounding before it.
-    """
-    leads, taken, strongest = len(factors), 0, 0.0
-    order, least = [0] * 16, [0.0] * 16
-    for lead in range(leads):
-        least[lead] = 1e-9 * left[lead, lead] + 1e-12
-    while True:
-        best, gain = 0, 0.0
-        for lead in range(leads):
-            if left[lead, lead] > least[lead]:
-                its_gain = left[leads, lead] * left[leads, lead] / left[lead, lead]
-                best, gain = (lead if its_gain > gain else best), max(gain, its_gain)
-        if (
-            _bits(left[leads, leads], count) - _bits(left[leads, leads] - gain, count)
-            < _FACTOR_BITS
-        ):
-            break
-        order[taken], least[best], strongest = best, 1e300, max(strongest, left[best, best])
-        taken += 1
-        for one in range(leads + 1):
-            if one == leads or least[one] < 1e300:
-                share = left[one, best] / left[best, best]
-                for other in range(leads + 1):
-                    left[one, other] -= share * left[best, other]
-    if not taken:
-        return 0
-    tolerable = 16 * (max(left[leads, leads], 0) + 1) / count
-    precision = cython.cast(cython.int, min(max(log2(strongest / tolerable) / 2 + 0.5, 0), 16))
-    for rank in range(taken - 1, -1, -1):
-        best = order[rank]
-        rest = left[best, leads] * 2.0**precision
-        for lead in range(leads):
-            rest -= left[best, lead] * factors[lead]
-        rest = max(-_MOST_FACTOR, min(rest / left[best, best], _MOST_FACTOR))
-        factors[best] = cython.cast(cython.longlong, floor(rest + 0.5))
-    bits = 0
-    for lead in range(leads):
-        bits |= abs(factors[lead])
-    while bits and not bits & 1:
-        bits, precision = bits >> 1, precision - 1
-        for lead in range(leads):
-            factors[lead] >>= 1
-    return precision if bits else 0
+def regression_on(moments: Float[np.ndarray, "rows rows"]) -> Regression:
+    """The regression of the last row on the others."""
+    regression = Regression(len(moments) - 1)
+    np.asarray(regression.moments)[:] = moments
+    regression.begin(len(moments) - 1)
+    return regression

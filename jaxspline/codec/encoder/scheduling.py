@@ -2,18 +2,20 @@
 
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from functools import partial
 from itertools import chain, islice
 
 from jaxspline.codec.blocks import BlockGroup
 from jaxspline.codec.encoder.groups import Group
-from jaxspline.codec.threads import map_threads
+from jaxspline.codec.threads import batches, map_threads
 
-Mapper = Callable[..., Iterable]  # `map` of one sequence, or its like that uses threads
+Mapper = Callable[
+    [Callable, Sequence], list
+]  # a function's results on some items, maybe by threads
 
-_BATCH_VALUES = 2**20
+_BATCH_VALUES = 2**20  # short recordings share the calls of JAX programs, up to so many samples
 _MOST_BATCHES = 4  # at work at once, each with up to 300 MB; further threads share their blocks
 _THREADED_VALUES = 2**18  # in a smaller group, threads would mostly wait for the interpreter
 
@@ -22,8 +24,8 @@ def in_batches(
     encode: Callable[[list[Group], Mapper], list[BlockGroup]], groups: Iterable[Group], jobs: int
 ) -> Iterator[BlockGroup]:
     """The groups' results in order. Groups are read only a few batches ahead."""
-    batches = _batches(groups)
-    first = list(islice(batches, min(jobs, _MOST_BATCHES)))
+    waiting = batches(groups, lambda group: group.values, _BATCH_VALUES)
+    first = list(islice(waiting, min(jobs, _MOST_BATCHES)))
     workers, device = max(len(first), 1), _current_device()
 
     def run(batch: list[Group]) -> list[BlockGroup]:
@@ -31,31 +33,18 @@ def in_batches(
         with device():
             return encode(batch, partial(map_threads, jobs=threads))
 
-    batches = chain((first.pop(0) for _ in range(len(first))), batches)
+    waiting = chain((first.pop(0) for _ in range(len(first))), waiting)
     if workers == 1:
-        yield from chain.from_iterable(map(run, batches))
+        yield from chain.from_iterable(map(run, waiting))
         return
     from concurrent.futures import ThreadPoolExecutor
 
     with ThreadPoolExecutor(workers) as pool:
-        running = deque(pool.submit(run, batch) for batch in islice(batches, workers))
+        running = deque(pool.submit(run, batch) for batch in islice(waiting, workers))
         while running:
             done = running.popleft().result()
-            running.extend(pool.submit(run, batch) for batch in islice(batches, 1))
+            running.extend(pool.submit(run, batch) for batch in islice(waiting, 1))
             yield from done
-
-
-def _batches(groups: Iterable[Group]) -> Iterator[list[Group]]:
-    batch: list[Group] = []
-    values = 0
-    for group in groups:
-        if batch and values + group.values > _BATCH_VALUES:
-            yield batch
-            batch, values = [], 0
-        batch.append(group)
-        values += group.values
-    if batch:
-        yield batch
 
 
 def _current_device() -> Callable:

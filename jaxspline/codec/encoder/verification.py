@@ -5,11 +5,15 @@ from jaxtyping import Float
 
 from jaxspline.codec import bitstream, local_rule
 from jaxspline.codec.blocks import Block, BlockGroup, ErrorSums
-from jaxspline.codec.encoder.budget import Lead
+from jaxspline.codec.container.frames import VERSION
+from jaxspline.codec.encoder.budget import Errors
 from jaxspline.codec.encoder.coding import Payloads
-from jaxspline.codec.encoder.groups import Group, moments_of
+from jaxspline.codec.encoder.groups import Group
+from jaxspline.codec.encoder.leads import Lead
 from jaxspline.codec.encoder.preparation import Prepared
 from jaxspline.codec.encoder.scheduling import Mapper
+from jaxspline.codec.encoder.statistics import moments_of
+from jaxspline.codec.target import ROUNDING
 from jaxspline.errors import ArchiveError
 
 
@@ -27,10 +31,11 @@ def verify(prepared: Prepared, coded: Payloads, mapper: Mapper) -> BlockGroup:
     )
     try:
         alone = [block._replace(channels=rows) for block in blocks]
-        parts = list(mapper(lambda block: bitstream.decode(2, block, model, group.channels), alone))
+        parts = mapper(lambda block: bitstream.decode(VERSION, block, model, group.channels), alone)
     except ArchiveError as error:
         raise RuntimeError(f"the encoder wrote a block that does not decode: {error}") from error
-    restored, lossy = np.concatenate(parts, axis=1), {lead.row: lead for lead in leads}
+    restored = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+    lossy = {lead.row: lead for lead in leads}
     errors = mapper(
         lambda row: _checked(group, row, samples[row], restored[row], lossy.get(row)), rows
     )
@@ -44,14 +49,15 @@ def _checked(
     restored: Float[np.ndarray, " samples"],
     lead: Lead | None,
 ) -> ErrorSums:
-    sums = moments_of(samples)
+    sums = group.shares[row].moments or moments_of(samples)
     if lead is None or lead.levels is None or lead.lossless:
-        met = not np.any((restored != samples) & (samples == samples))
+        met = not ((restored != samples) & (samples == samples)).any()
     else:
-        errors = lead.measure(restored, slice(0, len(samples)))
+        errors = Errors(lead.budget, slice(0, len(samples)))
+        squares = errors.measure(restored)
         met = (
-            errors.squares.sum() <= lead.budget.total * (1 + 1e-9)
-            and not lead.budget.broken(errors).any()
+            squares <= lead.budget.total * ROUNDING
+            and not errors.any_broken()
             and not (group.safe and any((restored[a:b] != v).any() for a, b, v in lead.plateaus))
         )
         rms = np.sqrt(errors.squares / np.maximum(lead.budget.counts, 1)) * lead.unit
@@ -59,10 +65,10 @@ def _checked(
         relative = np.where(lead.levels.silent, 0, rms / levels)
         worst, ratio = int(relative.argmax()), lead.unit / sums.scale
         sums = sums._replace(
-            squares=float(errors.squares.sum()) * ratio * ratio,
-            largest=float(errors.largest.max()) * ratio,
+            squares=squares * ratio * ratio,
+            largest=float(np.asarray(errors.largest).max()) * ratio,
             worst_relative=float(relative[worst]),
-            worst_relative_start=group.edges[0] + worst * lead.segment,
+            worst_relative_start=group.edges[0] + worst * lead.budget.segment,
         )
     if not met:
         name = group.channels[row].name or group.indices[row]

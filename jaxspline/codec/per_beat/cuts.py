@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxspline.codec.encoder.detection import detect
+from jaxspline.codec.encoder.model.detection import detect
 from jaxspline.codec.missing import bridge_gaps
 from jaxspline.recording import Annotation, Channel, Recording
 
@@ -56,7 +56,7 @@ def _detected(channel: Channel) -> Float[np.ndarray, " beats"]:
     for start in range(0, len(channel.samples), DETECTOR_SAMPLES):
         first, stop = max(0, start - overlap), start + DETECTOR_SAMPLES
         signal = bridge_gaps(channel.samples[first : stop + overlap])
-        peaks = first + detect([signal[None]], [channel.fs])[0]
+        peaks = first + detect({0: (signal[None], channel.fs)})[0]
         found.append(peaks[(peaks >= start) & (peaks < stop)] / channel.fs)
     return np.concatenate(found)
 

@@ -117,10 +117,10 @@ def unpack(block: Block) -> tuple[Quantised, Scale]:
 
 
 def decode(
-    version: int, block: Block, model: bytes, channels: Sequence[Channel]
+    version: int, block: Block, model: bytes, channels: Sequence[Channel], span: slice = slice(None)
 ) -> Float[np.ndarray, "1 samples"]:
     """The block's stored values. It is alike in all versions, and needs no model."""
-    return samples(*unpack(block), channels[block.channels[0]])[None, : block.length]
+    return samples(*unpack(block), channels[block.channels[0]])[None, : block.length][:, span]
 
 
 def samples(beats: Quantised, scale: Scale, channel: Channel) -> Float[np.ndarray, " samples"]:

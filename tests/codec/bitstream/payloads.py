@@ -25,10 +25,10 @@ class Payload(NamedTuple):
     channels: list
     sha256: str = ""
 
-    def decode(self):
+    def decode(self, span=slice(None)):
         channels = [Channel((), self.fs, storage=kind, limits=ends) for kind, ends in self.channels]
         block = Block(tuple(range(len(channels))), 0, self.length, self.data)
-        return bitstream.decode(self.version, block, self.model, channels)
+        return bitstream.decode(self.version, block, self.model, channels, span)
 
 
 def digest(values):

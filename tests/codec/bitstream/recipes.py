@@ -4,6 +4,7 @@
 """
 
 import json
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,17 +13,23 @@ from jaxspline.codec.bitstream.combination import Combination
 from jaxspline.codec.bitstream.lattice import Lattice
 from jaxspline.codec.bitstream.lossless import LosslessLead
 from jaxspline.codec.bitstream.model import Beats, LossyLead, Model
-from jaxspline.codec.bitstream.residual import Bands, Corrections, Mixes, Plateau, Residual
+from jaxspline.codec.bitstream.residual import Residual
 from jaxspline.codec.bitstream.rhythm import Rhythm
-from jaxspline.codec.bitstream.sequences import SUCCESSORS
+from jaxspline.codec.bitstream.integers import SUCCESSORS
 from jaxspline.codec.bitstream.sources import Predictor, Source
 from jaxspline.codec.bitstream.storage import Scaling
+from jaxspline.codec.encoder.artefacts import Plateau
 from jaxspline.recording import Channel
 from tests.codec.bitstream.payloads import FOLDER, Payload, digest
 from tests.codec.encoder.signals import ECTOPIC, NORMAL, coded, ecg, lead
 
 NOTHING = np.zeros(0, np.int64)
-NO_BEATS = Beats(NOTHING, NOTHING, NOTHING)
+NO_BEATS = Beats(NOTHING, NOTHING, series.Series([], []))
+
+
+class Corrections(NamedTuple):
+    spacing: float
+    values: np.ndarray
 
 
 def encoded(channels, **target):
@@ -52,7 +59,10 @@ def lossless_leads():
 
 def built(model, beats, leads, length, fs, described, shared=False):
     channels = [Channel((), fs)] * len(described)
-    data = payload.pack(payload.Content(length, beats, leads), model, channels, not shared)
+    writer = payload.BlockWriter(model, beats, channels, length, not shared)
+    for each in leads:
+        writer.write(each(writer) if callable(each) else each)
+    data = writer.finish()
     own = payload.pack_model(model, len(channels)) if shared else b""
     return Payload(2, data, own, length, fs, described)
 
@@ -77,7 +87,7 @@ def spectra(*rows):
 
 
 def cluster(rng, width, leads, knots, levels, *weights):
-    functions = len(templates.basis_of(knots, width, levels).factor)
+    functions = len(templates.basis_of(knots, width, levels).knots)
     coordinates = laplace(
         rng, 30 / np.arange(1, functions + 1), (1 + len(weights), leads, functions)
     )
@@ -86,10 +96,26 @@ def cluster(rng, width, leads, knots, levels, *weights):
 
 
 def beats_of(rng, model, places, clusters, length):
-    series_layout = model.layout(clusters, length)
-    values = laplace(rng, series_layout.priors, None)
-    values[series_layout.dense] = path(values[series_layout.dense])
-    return Beats(places, clusters, values)
+    own = model.series(clusters, length)
+    own.values[:] = laplace(rng, own.priors, None)
+    own.values[own.dense] = path(own.values[own.dense])
+    return Beats(places, clusters, own)
+
+
+def residual_of(length, fs, corrections=None, plateaus=(), **arrays):
+    """A lead's residual, whose arrays have these values and are otherwise 0."""
+    segment = layout.segment_length(fs)
+    edges = wavelet.band_edges(length, layout.wavelet_depth(length, segment))
+    found = Residual(edges, segment, arrays["factors"].shape[1])
+    found.step, found.n_plateaus = arrays.pop("step"), len(plateaus)
+    for name, values in {"used": 1, **arrays}.items():
+        np.asarray(getattr(found, name))[:] = values
+    for k, (start, stop, height) in enumerate(plateaus):
+        found.plateaus[k, 0], found.plateaus[k, 1], found.heights[k] = start, stop, height
+    if corrections:
+        found.corrected, found.spacing = True, corrections.spacing
+        np.asarray(found.corrections)[:] = corrections.values
+    return found
 
 
 def residual(rng, length, fs, references, scales, finer=False, **more):
@@ -108,8 +134,10 @@ def residual(rng, length, fs, references, scales, finer=False, **more):
     factors = np.array(
         [[0] * references, rng.integers(1, 5, references), np.arange(references) - 1]
     )
-    mixes = Mixes(factors[order].astype(np.int64), np.array([3, 4, 2])[order])
-    return Residual(mixes, Bands(77, codes, values, trellis, nudges), **more)
+    arrays = {"factors": factors[order], "precisions": np.array([3, 4, 2])[order], "finer": codes}
+    return residual_of(
+        length, fs, step=77, values=values, trellis=trellis, nudges=nudges, **arrays, **more
+    )
 
 
 def predicted(rng, values, references, order=4):
@@ -152,7 +180,7 @@ def lossy_parts():
     sparse = Corrections(3.0, laplace(rng, 4, length) * (rng.random(length) < 0.04))
     dense = Corrections(0.001, laplace(rng, 0.7, length))
     plateaus = Plateau(0, 30, 5000.0), Plateau(30, 44, 17.25), Plateau(1090, length, -3.0)
-    shape, base = (rng, length, fs), lossless.base_of(model.render(own, length)[2], None)
+    shape, base = (rng, length, fs), lossless.base_of(model.render(own, length, 0, length)[2], None)
     parts = [
         residual(*shape, 0, [90, 20, -6, 0, -3, 1, -1, 0.3, 0.15], True, plateaus=plateaus),
         residual(*shape, 1, [0, 9, 4, 2, 2, -2, 0.5, -0.5, 0], corrections=dense),
@@ -186,7 +214,7 @@ def lattices():
     rng, length = np.random.default_rng(2), 203
     rescaling = Lattice(np.array([[122]]), 25, -7)
     resampling = Lattice(rng.integers(-20, 90, (5, 7)), 32, 11, 4, 3)
-    short = resampling.source_length(length)
+    short = (length + 3 - 1) // 5 * 4 + 7
 
     def on(grid, source, noise, base=None):
         integers = source.values if base is None else source.values + base

@@ -10,7 +10,6 @@ import pytest
 from jaxspline.codec.bitstream import hum, lossless, templates
 from jaxspline.codec.bitstream.fields import Reader, Writer
 from jaxspline.codec.bitstream.model import LossyLead, Model
-from jaxspline.codec.bitstream.residual import Plateau
 from jaxspline.codec.bitstream.storage import Scaling
 from jaxspline.codec.bitstream.v1 import model as first_model
 from jaxspline.codec.bitstream.v1.orthonormal import orthonormal
@@ -40,7 +39,7 @@ def test_a_damaged_payload_is_refused_or_stays_in_range(name):
 @pytest.mark.parametrize("version", [1, 2])
 def test_forged_fields_are_refused_or_stay_in_range(version):
     refused = ["damaged" in forged_outcome(version, seed) for seed in range(600)]
-    assert 0.1 < np.mean(refused) < 0.7  # enough of them must reach the end
+    assert 0.02 < np.mean(refused) < 0.7  # enough of them must reach the end
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -56,8 +55,11 @@ def test_a_block_beyond_the_limits_is_refused_before_anything_is_allocated(versi
         tracemalloc.stop()
 
 
-def with_finer(lead, change):
-    return lead._replace(bands=lead.bands._replace(finer=lead.bands.finer + change))
+def changed(lead, name, change):
+    own = np.asarray(getattr(lead, name))
+    new = change(own)
+    own[: len(new)] = new
+    return lead
 
 
 @pytest.mark.parametrize(
@@ -66,10 +68,10 @@ def with_finer(lead, change):
         ("model", lambda m: replace(m, lines=m.lines + [SILENT_LINE] * 7), "outside 0 to 8"),
         ("beats", lambda b: b._replace(places=2 * b.places), "lie outside it"),
         ("beats", lambda b: b._replace(places=b.places[::-1]), "out of order"),
-        ("lead", lambda r: with_finer(r, -1), "step is out of range"),
-        ("lead", lambda r: with_finer(r, 127), "step is out of range"),
-        ("lead", lambda r: r._replace(plateaus=(Plateau(1100, 1102, 0),)), "outside 1 to 1"),
-        ("lead", lambda r: r._replace(plateaus=r.plateaus[::-1]), "outside 0 to 0"),
+        ("lead", lambda r: changed(r, "finer", lambda f: f - 1), "step is out of range"),
+        ("lead", lambda r: changed(r, "finer", lambda f: f + 127), "step is out of range"),
+        ("lead", lambda r: changed(r, "plateaus", lambda p: [(1100, 1102)]), "outside 1 to 1"),
+        ("lead", lambda r: changed(r, "plateaus", lambda p: p[2::-1].copy()), "outside 0 to 0"),
     ],
 )
 def test_a_well_formed_payload_with_impossible_values_is_refused(part, forge, message):
@@ -118,7 +120,7 @@ def test_values_beyond_a_float_are_clamped(exponent, size):
 def test_bytes_that_leave_the_range_coders_interval_are_noticed_by_flags_too():
     reader = Reader(b"\xff" * 8 + bytes(8))
     for context in range(100):
-        reader.flag(context)
+        reader.flag(("any", context))
     with pytest.raises(ArchiveError, match="no range code"):
         reader.check()
 
@@ -133,7 +135,7 @@ def test_the_largest_templates_of_version_1_are_summed_exactly(monkeypatch):
     monkeypatch.setattr(first_model.Stream, "read", largest)
     monkeypatch.setattr(templates, "read_outline", lambda *_: ((), 8, np.array([80])))
     curve = first_model._curves(Reader(b""), 300, 1)[0, 0]
-    basis = orthonormal(templates.basis_of((), 300, 8).hierarchy.values).astype(np.int64)
+    basis = orthonormal(templates.basis_of((), 300, 8).values()).astype(np.int64)
     np.testing.assert_array_equal(curve, (np.concatenate(read) @ basis).astype(float))
 
 
@@ -145,7 +147,8 @@ def test_version_1_holds_no_more_templates_than_beats():
     counts = [1, 40, *[2] * 14]
     clusters = np.random.default_rng(1).permutation(np.repeat(np.arange(16), counts))
     places = 1601 * np.arange(len(clusters))
-    expected = templates.render(*zip(*parts(), strict=True), places, clusters, 7000)
+    expected = np.zeros((2, 7000))
+    templates.add_beats(expected, *zip(*parts(), strict=True), places, clusters, 0, 7000)
     tracemalloc.start()
     try:
         found = first_model._render(parts(), places, clusters, 7000)

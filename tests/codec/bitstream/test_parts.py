@@ -10,7 +10,8 @@ from scipy.interpolate import BSpline
 from jaxspline.codec.bitstream import beats, oscillator, sequences, splines, tables, wavelet
 from jaxspline.codec.bitstream.distributions import SHAPES
 from jaxspline.codec.bitstream.fields import Reader, Writer
-from jaxspline.codec.bitstream.sources import MOST_TAP, Predictor, Source, SourceCoder
+from jaxspline.codec.bitstream.integers import HALF_STEP
+from jaxspline.codec.bitstream.sources import MOST_TAP, Predictor, SourceCoder
 from jaxspline.codec.encoder import quantiser
 from jaxspline.codec.per_beat import integers
 from jaxspline.errors import ArchiveError
@@ -19,7 +20,7 @@ from tests.codec.bitstream import recipes, second_shared
 EDGES = [0, 1, -1, 5, 6, -7, 15, 16, 17, 2**31, -(2**53), 2**59]
 
 
-@pytest.mark.parametrize("length", [1, 2, 3, 8, 37, 250])
+@pytest.mark.parametrize("length", [1, 2, 3, 8, 37, 250, 1025, 4099])
 def test_the_wavelet_inverts_at_any_length(length):
     signal = np.random.default_rng(0).normal(size=(2, length))
     depth = wavelet.greatest_depth(length)
@@ -29,21 +30,20 @@ def test_the_wavelet_inverts_at_any_length(length):
     np.testing.assert_allclose(restored, signal, atol=1e-12)
 
 
-@pytest.mark.parametrize("length", [63, 64])
+@pytest.mark.parametrize("length", [63, 64, 2049, 3074])
 def test_the_wavelet_is_cdf_9_7(length):
     signal = np.random.default_rng(0).normal(size=length)
     low, high = pywt.dwt(signal, "bior4.4", "reflect")
-    expected = np.concatenate([low[2:34], -high[2 : 2 + length // 2]])
+    expected = np.concatenate([low[2 : 2 + (length + 1) // 2], -high[2 : 2 + length // 2]])
     np.testing.assert_allclose(wavelet.forward(signal, 1), expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("free", [(), (30, 31, 32, 33, 60, 61, 190), tuple(range(50, 73))])
 def test_the_basis_is_orthonormal_and_spans_the_splines_on_its_knots(free):
-    width, hierarchy = 200, splines.Hierarchy(list(free), 200, 6)
-    basis = splines.Basis(hierarchy)
-    curves = basis.curves(np.eye(len(hierarchy.values), dtype=np.int64))
+    width, basis = 200, splines.Basis(free, 200, 6)
+    curves = basis.curves(np.eye(len(basis.knots), dtype=np.int64), np.ones(len(basis.knots)))
     np.testing.assert_allclose(curves @ curves.T, np.eye(len(curves)), atol=1e-8)
-    inner = sorted(itertools.chain(*hierarchy.added))
+    inner = sorted(basis.knots[2:])
     assert set(free) <= set(inner)
     knots = np.array([0] * 4 + inner + [width + 1] * 4, float)
     design = BSpline.design_matrix(np.arange(1.0, width + 1), knots, 3).toarray().T[1:-1]
@@ -57,7 +57,8 @@ def test_beats_are_delayed_by_sixteenths_of_a_sample():
 
     places, time = 16 * 40 + np.array([3, 16 * 30 + 11]), np.arange(80)
     template, first_cluster = bump(time[None, None, :40]), np.zeros(2, np.int64)
-    total = beats.overlap_add(template, np.arange(2), first_cluster, np.zeros((2, 1)), places, 80)
+    total, weights = np.zeros((1, 80)), np.zeros((2, 1))
+    beats.overlap_add(total, template, np.arange(2), first_cluster, weights, places, 0, 80)
     expected = bump(time - 3 / 16) + bump(time - 30 - 11 / 16)
     np.testing.assert_allclose(total[0], expected, atol=2e-4)
 
@@ -76,23 +77,25 @@ def test_the_search_finds_the_best_path_through_the_trellis(seed):
     values = rng.uniform(0, 6, 6) * rng.choice([-1, 1], 6)
     found = quantiser.quantise(values, None, True, 0.0)
     np.testing.assert_array_equal(recipes.path(np.sign(found) * ((np.abs(found) + 1) // 2)), found)
-    nearest = (np.abs(values) / (2 * sequences.HALF_STEP)).astype(int)
+    nearest = (np.abs(values) / (2 * HALF_STEP)).astype(int)
     indices = np.maximum(nearest + list(itertools.product(range(-1, 3), repeat=6)), 0)
     states, errors = np.zeros(len(indices), int), 0
     for value, column in zip(np.abs(values), indices.T, strict=True):
-        errors += (np.maximum(2 * column - states % 2, 0) * sequences.HALF_STEP - value) ** 2
+        errors += (np.maximum(2 * column - states % 2, 0) * HALF_STEP - value) ** 2
         states = np.array(second_shared.NEXT)[column % 2, states]
-    assert np.sum((found * sequences.HALF_STEP - values) ** 2) == pytest.approx(errors.min())
+    assert np.sum((found * HALF_STEP - values) ** 2) == pytest.approx(errors.min())
 
 
 @pytest.mark.parametrize("length", [1, 2, 40, 5000])
 def test_linear_prediction_inverts_however_bad_the_taps(length):
     values = np.random.default_rng(0).integers(-(2**54), 2**54, length)
     predictor = Predictor(0, np.array([9000, -MOST_TAP, 77, 0]), np.zeros((0, 3), int), 0)
-    writer = Writer()
-    SourceCoder(writer.coder).write(writer, Source(values.copy(), predictor))
+    writer, found = Writer(), np.zeros_like(values)
+    (sources := SourceCoder(writer.coder, 1, length)).load(predictor)
+    sources.code(values.copy())
     reader = Reader(writer.finish())
-    np.testing.assert_array_equal(SourceCoder(reader.coder).read(reader, length), values)
+    SourceCoder(reader.coder, 1, length).code(found)
+    np.testing.assert_array_equal(found, values)
     reader.check()
 
 

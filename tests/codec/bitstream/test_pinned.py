@@ -27,6 +27,19 @@ def test_both_decoders_give_the_pinned_bits(name):
     assert digest(values) == digest(others) == PINNED[name].sha256
 
 
+@pytest.mark.parametrize("name", PINNED)
+def test_a_window_has_the_bits_of_the_whole_block(name):
+    whole, rng = PINNED[name].decode(), np.random.default_rng(0)
+    for start, last in np.sort(rng.integers(PINNED[name].length, size=(40, 2))).tolist():
+        for span in (
+            slice(start, last + 1),
+            slice(start, start + 1),
+            slice(0, last + 1),
+            slice(start, None),
+        ):
+            assert digest(PINNED[name].decode(span)) == digest(whole[:, span])
+
+
 def test_the_pinned_payloads_use_every_part_of_version_2():
     seen = defaultdict(set)
     for name in PINNED:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 def skip_extension_modules():
     def finder(folder):
-        if "jaxspline" not in Path(folder).parts[-4:] or "codec" not in Path(folder).parts[-3:]:
+        if "/jaxspline/codec/" not in Path(folder).as_posix() + "/":
             raise ImportError
         return FileFinder(folder, (SourceFileLoader, SOURCE_SUFFIXES))
 

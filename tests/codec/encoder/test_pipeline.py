@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 
 import jaxspline as js
-from jaxspline.codec.bitstream import layout, payload, sequences
-from jaxspline.codec.encoder import batching, corrections, detection, groups, scheduling, subspace
+from jaxspline.codec.bitstream import layout, payload
+from jaxspline.codec.encoder import groups, scheduling
+from jaxspline.codec.encoder.lossy import corrections
+from jaxspline.codec.encoder.model import detection, rows, subspace
 from jaxspline.codec.encoder.pipeline import encode
 from jaxspline.codec.target import Target
 from jaxspline.compiling.programs import Program
@@ -39,24 +41,24 @@ def test_recordings_of_any_rate_and_length_share_one_shape_of_each_program(calls
     found = list(encode([*MIXED, [], [lead(ecg(50)[0])] * 3], Target(prdn=5), 1))
     assert len(calls) == len({program for program, _ in calls})
     for number, channels in enumerate(MIXED):
-        rows = restore([group for group in found if group.recording == number], channels)
-        assert min(used(*pair, "prdn", 5) for pair in zip(channels, rows, strict=True)) > 0.9
+        own = restore([group for group in found if group.recording == number], channels)
+        assert min(used(*pair, "prdn", 5) for pair in zip(channels, own, strict=True)) > 0.9
 
 
 def test_the_dense_stages_lower_for_cuda_without_callbacks(calls):
     js.compress(ecg(60, kinds=(NORMAL, ECTOPIC))[0], 360)
-    assert len({program for program, _ in calls}) == 6
+    assert len({program for program, _ in calls}) == 5
     for program, shapes in calls:
         lowered = jax.jit(program.function).trace(*shapes).lower(lowering_platforms=("cuda",))
         assert "callback" not in lowered.as_text()
 
 
 def test_an_accelerator_takes_larger_chunks_only_where_the_job_fills_them(monkeypatch):
-    monkeypatch.setattr(batching, "devices", lambda: [type("Card", (), {"platform": "gpu"})])
-    for rows, expected in (5, 8), (63, 8), (100, 128), (1500, 2048):
+    monkeypatch.setattr(rows, "devices", lambda: [type("Card", (), {"platform": "gpu"})])
+    for count, expected in (5, 8), (63, 8), (100, 128), (1500, 2048):
         sizes = set()
-        job = np.arange(rows * 1.0)
-        (found,) = batching.over_rows(lambda x, s=sizes: s.add(len(x)) or 2 * x, 8, [(job,)])
+        job = np.arange(count * 1.0)
+        found = rows.over_rows(lambda x, s=sizes: s.add(len(x)) or 2 * x, 8, {0: (job,)})[0]
         assert sizes == {expected}
         np.testing.assert_array_equal(found, 2 * job)
 
@@ -102,27 +104,30 @@ def test_a_signal_without_beats_needs_no_jax():
 
 @pytest.mark.parametrize("target", [{}, {"max_error": 0}])
 def test_a_fault_in_the_written_bytes_is_caught(monkeypatch, target):
-    pack = payload.pack
+    finish = payload.BlockWriter.finish
     monkeypatch.setattr(
-        payload, "pack", lambda *a: (d := pack(*a))[:99] + bytes([d[99] ^ 4]) + d[100:]
+        payload.BlockWriter,
+        "finish",
+        lambda w: (d := finish(w))[:99] + bytes([d[99] ^ 4]) + d[100:],
     )
     with pytest.raises(RuntimeError, match="the encoder wrote"):
         js.compress(js.Recording(tuple(MIXED[2])), **target)
 
 
 def test_a_fault_in_the_entropy_writer_is_caught(monkeypatch):
-    code = sequences.code_bands
+    write = payload.BlockWriter.write
 
-    def faulty(model, values, *others):
-        code(model, values if model.coder.decoding else -values, *others)
+    def faulty(writer, residual):
+        np.asarray(residual.values)[:] *= -1
+        write(writer, residual)
 
-    monkeypatch.setattr(sequences, "code_bands", faulty)
+    monkeypatch.setattr(payload.BlockWriter, "write", faulty)
     with pytest.raises(RuntimeError, match="misses its target"):
         js.compress(js.Recording(tuple(MIXED[2])))
 
 
 def test_a_missed_bound_is_caught(monkeypatch):
-    monkeypatch.setattr(corrections, "correct", lambda lead, span, *found: (None, *found[:2]))
+    monkeypatch.setattr(corrections, "correct", lambda *_: True)
     with pytest.raises(RuntimeError, match="misses its target"):
         js.compress(js.Recording(tuple(MIXED[3])), max_error=0.04)
 
@@ -130,7 +135,7 @@ def test_a_missed_bound_is_caught(monkeypatch):
 @pytest.mark.parametrize("fs", [50, 128, 360, 2000])
 def test_the_detector_finds_every_beat(fs):
     signal, peaks = ecg(30, fs, (NORMAL, ECTOPIC))
-    (found,) = detection.detect([signal[None]], [fs])
+    found = detection.detect({0: (signal[None], fs)})[0]
     assert len(found) == len(peaks)
     assert np.abs(found - peaks).max() < 0.06 * fs
 
@@ -141,7 +146,7 @@ def test_principal_axes_agree_with_the_svd(beats):
     points = (rng.normal(size=(beats, 256)) * 0.7 ** np.arange(256)) @ np.linalg.qr(
         rng.normal(size=(256, 256))
     )[0]
-    ((variances, axes),) = subspace.principal_axes([points.astype(np.float32)])
+    variances, axes = subspace.principal_axes(points.astype(np.float32))
     _, values, vectors = np.linalg.svd(points, full_matrices=False)
     np.testing.assert_allclose(variances[:8], values[:8] ** 2 / beats, rtol=1e-3)
     np.testing.assert_allclose(np.abs(np.sum(axes[:8] * vectors[:8], axis=1)), 1, atol=1e-3)

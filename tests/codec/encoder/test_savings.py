@@ -9,18 +9,23 @@ from scipy.interpolate import CubicSpline
 import jaxspline as js
 from experiments import compression_peers as peers
 from jaxspline.codec.bitstream import fields, model
-from jaxspline.codec.encoder import hum_removal, learning, lossless, template_fit
+from jaxspline.codec.encoder.lossless import planner
+from jaxspline.codec.encoder.model import clustering, hum, learning, template_fit
 from tests.codec.encoder.signals import ECTOPIC, NORMAL, PACED, checked, coded, ecg, lead, size
 
 MINUTES = ecg(120)[0]
 FIRST, SECOND = np.rint(ecg(10, 500)[0]), np.rint(ecg(10, 500, kinds=(ECTOPIC,))[0])
 LIMBS = np.array([FIRST, SECOND, SECOND - FIRST, np.trunc(-(FIRST + SECOND) / 2)])
 WITHOUT = {
-    "beats": (learning, "_LEAST_BEATS", 10**9),
-    "components": (template_fit, "_MOST_COMPONENTS", 0),
-    "clusters": (learning, "cluster", lambda drafts, most: drafts),
-    "hum": (hum_removal, "_MOST_TONES", 0),
-    "free knots": (learning, "free_knots", lambda fits: [[()] * len(f.series) for f in fits]),
+    "beats": (learning, "LEAST_BEATS", 10**9),
+    "components": (template_fit, "MOST_COMPONENTS", 0),
+    "clusters": (clustering, "LEAST_BEATS", 10**9),
+    "hum": (hum, "MOST_TONES", 0),
+    "free knots": (
+        learning,
+        "free_knots",
+        lambda fits: {k: [()] * len(f.series) for k, f in fits.items()},
+    ),
 }
 
 
@@ -55,8 +60,8 @@ def test_a_part_saves_bytes(part, signal, share, monkeypatch):
 
 @pytest.mark.parametrize(("height", "frequency"), [(200, 50.02), (1000, 59.97)])
 def test_loud_hum_costs_the_default_little(height, frequency):
-    hum = height * np.sin(np.arange(len(MINUTES)) * 2 * np.pi * frequency / 360)
-    assert size([lead(MINUTES + hum)]) < 1.5 * size([lead(MINUTES)])
+    mains = height * np.sin(np.arange(len(MINUTES)) * 2 * np.pi * frequency / 360)
+    assert size([lead(MINUTES + mains)]) < 1.5 * size([lead(MINUTES)])
 
 
 def test_false_beats_in_noise_are_dropped():
@@ -95,7 +100,7 @@ def test_step_responses_that_recur_are_guessed_exactly():
     responses = [0] * 5, [2, 4, 4, 5, 3, 1, 1], [-6, -1, -9, -4], [1, 7, -8]
     chosen = np.random.default_rng(0).integers(4, size=2000)
     smoothed = np.concatenate([responses[k] for k in chosen]).cumsum() * 1.0
-    with patch.object(lossless, "_MOST_REPEATING_ERROR", 0):
+    with patch.object(planner, "_MOST_REPEATING_ERROR", 0):
         without = lossless_size([smoothed])
     assert lossless_size([smoothed]) < 0.8 * without
 

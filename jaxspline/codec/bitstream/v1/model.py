@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxspline.codec.bitstream import beats, oscillator, rhythm, splines, templates, wavelet
 from jaxspline.codec.bitstream.fields import Reader, damaged
 from jaxspline.codec.bitstream.scales import size_of, sizes_of
-from jaxspline.codec.bitstream.sequences import HALF_STEP
+from jaxspline.codec.bitstream.integers import HALF_STEP
 from jaxspline.codec.bitstream.v1.orthonormal import orthonormal
 from jaxspline.codec.bitstream.v1.sequences import ABSENT, MEAN_CODES, Stream, guide
 
@@ -98,7 +98,9 @@ def _render(
             labels[members] = len(curves) + np.arange(len(members))
             curves += [sum(map(np.multiply, column, own[1:]), own[:1]) for column in rows.T]
             weights += [np.zeros((0, 1))] * len(members)
-    return templates.render(curves, weights, places, labels, length)
+    total = np.zeros((curves[0].shape[1], length))
+    templates.add_beats(total, curves, weights, places, labels, 0, length)
+    return total
 
 
 def _places(reader: Reader, clusters: Values, n_clusters: int, last_place: int) -> Values:
@@ -121,8 +123,8 @@ def _places(reader: Reader, clusters: Values, n_clusters: int, last_place: int) 
 
 def _curves(reader: Reader, width: int, leads: int) -> Float[np.ndarray, "templates leads width"]:
     knots, levels, scales = templates.read_outline(reader, width)
-    hierarchy = splines.Hierarchy(list(knots), width, levels)
-    first, second, *later = hierarchy.added
+    hierarchy = splines.Basis(knots, width, levels)
+    first, second, *later = (hierarchy.knots[a:b].tolist() for a, b in pairwise(hierarchy.ends))
     tiers = [[0, 0, *sorted(first + second)], *filter(None, later)]
     spans = [slice(*span) for span in pairwise(accumulate(map(len, tiers), initial=0))]
     coefficients = np.zeros((len(scales), leads, spans[-1].stop), np.int64)
@@ -141,7 +143,7 @@ def _curves(reader: Reader, width: int, leads: int) -> Float[np.ndarray, "templa
             part[:] = stream.read(part.size, parent, sibling).reshape(part.shape)
             if np.abs(part).max() > _MOST_COEFFICIENT:
                 raise damaged("a template is too large")
-    basis = orthonormal(hierarchy.values)
+    basis = orthonormal(hierarchy.values())
     # Whole numbers whose sums stay under 2**53 add up exactly in any order, as in a fast product.
     # So the coefficients' bits from the 24th up, which are seldom set, get a product of their own.
     flat = coefficients.reshape(-1, len(basis)).astype(np.float64)

@@ -1,6 +1,7 @@
 """A version 1 block to its stored values. docs/format-version-1.md is the specification."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,8 @@ def unpack(
     if reader.field(16) != _END:
         raise damaged("it does not end where it should")
     reader.check()
+    if not np.isfinite(values).all():
+        raise damaged("its samples are not finite")
     return values
 
 
@@ -84,7 +87,8 @@ def _coefficients(
     finer = Stream(reader, "finer").read(-(-length // segment))
     if finer.min() < 0 or finer.max() > residual.MOST_FINER:
         raise damaged("a segment's step is out of range")
-    mixes = residual.read_mixes(reader, bands, len(references))
+    factors, precisions = np.zeros((bands, len(references)), np.int64), np.zeros(bands, np.int64)
+    residual.code_mixes(reader.coder, factors, precisions, len(references))
     values, stream = np.zeros(length, np.int64), Stream(reader, "band")
     trellis, nudges = np.zeros((2, bands), np.int64)
     for band in range(bands - reader.small("empty", 0, bands)):
@@ -95,11 +99,14 @@ def _coefficients(
         parent = guide(values[bounds[band - 1] : start], count) if band > 1 else ABSENT
         sibling = guide(references[-1].values[start:stop], count) if references else ABSENT
         values[start:stop] = stream.read(count, parent, sibling, trellis=path)
-    found = dequantise.dequantise(values, edges, trellis, nudges)
-    found *= residual.steps_of(step, finer, edges, segment)
-    used = np.flatnonzero(mixes.factors.any(axis=0))
-    rows = np.array([references[index].bands(modelled, bands - 1) for index in used])
-    found += mixes._replace(factors=np.ascontiguousarray(mixes.factors[:, used])).of(rows, edges)
+    used = np.flatnonzero(factors.any(axis=0))
+    rows = np.array([references[k].bands(modelled, bands - 1) for k in used]).reshape(-1, length)
+    found, steps = np.empty((2, length))
+    for band, (start, stop) in enumerate(pairwise(bounds)):
+        own, level = slice(start, stop), min(bands - band, bands - 1)
+        dequantise.mix(rows, factors[band, used], precisions[band], start, found[own])
+        dequantise.local_steps(step, finer, segment, level, steps[own])
+        dequantise.add_values(values[own], trellis[band], nudges[band], steps[own], found[own])
     return found, values
 
 
@@ -107,13 +114,18 @@ def _predicted(reader: Reader, length: int, most_kind: int) -> Signal:
     """A lead that is coded sample by sample."""
     kind = min(reader.field(2), most_kind)
     step = reader.number(1, 2**54) if kind == lossless.INTEGERS else 1
-    palette = tails = None
+    palette = None
     if kind == lossless.PALETTE:
         palette = _predicted(reader, reader.number(1, length), lossless.DOUBLES)
     first, order = reader.number(-(2**54), 2**54), reader.small("order", 0, 32)
     taps = np.array([reader.small("own tap", -(2**24), 2**24) for _ in range(order)], np.int64)
     add_predictions(differences := Stream(reader, "predicted").read(length - 1), taps)
+    source = np.cumsum(np.concatenate([[first], differences]))
+    if palette is not None:
+        return palette.take(source, mode="clip")
     if kind == lossless.DOUBLES:
         prediction.code_words(reader.coder, tails := np.zeros(length, np.int64))
-    source = np.cumsum(np.concatenate([[first], differences]))
-    return lossless.values_of(kind, source, tails, palette) * float(step)
+        return lossless.ordinals(source << 32 | tails).view(np.float64)
+    if kind == lossless.SINGLES:
+        return lossless.ordinals(source.astype(np.int32)).view(np.float32).astype(np.float64)
+    return source * 1.0 * float(step)

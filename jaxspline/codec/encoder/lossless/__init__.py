@@ -1,0 +1,1 @@
+"""Coding a lead sample by sample: linear prediction, after any rescaling has been undone."""

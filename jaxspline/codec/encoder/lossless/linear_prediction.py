@@ -1,0 +1,137 @@
+"""Linear prediction of a source's differences d, from its own past and from earlier sources r:
+
+    d[n] ≈ Σₖ aₖ · d[n - k] + Σᵣ Σⱼ bᵣⱼ · dᵣ[n + j],   k = 1 … order,  j = -1, 0, 1
+
+The taps come from the covariance method. Bits grow with the logarithm of the error, so each
+equation is divided by the loudness before it. The order is that of least description length.
+"""
+
+import math
+from collections.abc import Sequence
+
+import cython
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxspline.codec.bitstream.scales import code_of
+from jaxspline.codec.bitstream.sources import (
+    MEAN_CODES,
+    MEANS_PER_OCTAVE,
+    MOST_ORDER,
+    MOST_PRECISION,
+    MOST_TAP,
+    Predictor,
+)
+from jaxspline.codec.encoder import regression
+from jaxspline.codec.encoder.artefacts import moving
+
+Values = Int[np.ndarray, " values"]
+
+_EQUATIONS, _SELECTION_EQUATIONS = 8192, 1024  # at most, for the taps and to choose the references
+_LEAST_LENGTH, _LEAST_EQUATIONS = 4 * MOST_ORDER, 2 * MOST_ORDER
+_MOST_REFERENCES = 4  # more saved under 0.01% on PTB-XL and LUDB
+_CROSS_TAPS, _ORDER_UNIT = 3, 4  # as the format has them
+_TAP_BITS = 7  # about what one takes; a reference also takes as much to name
+_RECENT, _LEAST_LOUDNESS = 8, 0.5  # the loudness is the mean of so many magnitudes, plus this
+_NOISE = 0.02  # a variance under this saves no more bits, as the errors are integers
+_LEAST_PRECISION, _PLAIN_PRECISION = 2, 6  # the last is the shortest to write
+_LEAST_MEAN = 2.0**-20
+
+
+def fit_predictor(values: Values, references: Sequence[Values]) -> Predictor:
+    differences, cross = np.diff(values), np.zeros((len(references), _CROSS_TAPS), np.int64)
+    if len(values) < _LEAST_LENGTH or not differences.any():
+        mean = float(np.abs(differences).sum(dtype=float)) / len(values) + _LEAST_MEAN
+        return Predictor(
+            _PLAIN_PRECISION, np.zeros(0, np.int64), cross, code_of(mean, MEANS_PER_OCTAVE)
+        )
+    # Each equation predicts the difference at one place. Held values, as in gaps, teach nothing.
+    places = np.flatnonzero(moving(values)[MOST_ORDER + 1 : len(values) - 1])
+    places = places if len(places) >= _LEAST_EQUATIONS else np.arange(len(values) - MOST_ORDER - 2)
+    places = places[:: len(places) // _EQUATIONS + 1] + (MOST_ORDER + 1)
+    weights = _loudness(values, places)
+    weights = 1 / (weights + (weights.sum() / len(weights) + _LEAST_LOUDNESS))
+    chosen = _best_references(values, references, places, weights)
+    crossing = _CROSS_TAPS * len(chosen)
+    design = np.empty((crossing + MOST_ORDER + 1, len(places)))
+    for k, index in enumerate(chosen):
+        _fill(design[_CROSS_TAPS * k :], references[index], places, weights, -1, 1, _CROSS_TAPS)
+    _fill(design[crossing:], values, places, weights, -1, -1, MOST_ORDER)
+    _fill(design[len(design) - 1 :], values, places, weights, 0, 0, 1)
+    taps, size, precision = _taps(
+        design @ design.T, crossing, len(values), _NOISE * (weights @ weights)
+    )
+    errors = (design[len(design) - 1] - (taps[:size] * 2.0**-precision) @ design[:size]) / weights
+    mean = (float(np.abs(np.rint(errors)).sum()) + 0.5) / len(errors)
+    cross[chosen] = taps[:crossing].reshape(-1, _CROSS_TAPS)
+    code = min(code_of(mean, MEANS_PER_OCTAVE), MEAN_CODES[1])
+    return Predictor(precision, taps[crossing:size], cross, code)
+
+
+def _taps(
+    moments: Float[np.ndarray, "rows rows"], crossing: int, count: int, noise: float
+) -> tuple[Values, int, int]:
+    """The rounded taps, how many of them are used, and their precision."""
+    fit, options = regression.regression_on(moments), []
+    for size in range(len(moments)):
+        if size >= crossing and not (size - crossing) % _ORDER_UNIT:
+            bits = regression.bits(fit.residual(), count, noise) + _TAP_BITS * size
+            options.append((bits, size, fit.taken, fit.residual() + noise))
+        if size < fit.target and fit.can_take(size):
+            fit.take(size)
+    _, size, taken, residual = min(options)
+    # A rounded tap adds its regressor's variance · 4**-precision / 12. Over all the samples, that
+    # should cost about one bit.
+    gain = float(moments.diagonal()[:size].max(initial=residual * _LEAST_MEAN)) / residual
+    precision = int(max(_LEAST_PRECISION, min(math.log2(count * gain / 12) / 2, MOST_PRECISION)))
+    fit.round(taken, precision, MOST_TAP, taps := np.empty(fit.target, np.int64))
+    return taps, size, precision
+
+
+def _best_references(
+    values: Values,
+    references: Sequence[Values],
+    places: Values,
+    weights: Float[np.ndarray, " places"],
+) -> list[int]:
+    """The references that pay for their taps, by forward selection on second differences."""
+    if not references:
+        return []
+    stride = len(places) // _SELECTION_EQUATIONS + 1
+    places, weights = places[::stride].copy(), weights[::stride].copy()
+    pairs = np.empty((len(references) + 1, 2, len(places)))
+    for pair, each in zip(pairs, [*references, values], strict=True):
+        _fill(pair, each, places, weights, 0, -1, 2)
+    rows = pairs[:, 0] - pairs[:, 1]
+    fit, price = regression.regression_on(rows @ rows.T), (_CROSS_TAPS + 1) * _TAP_BITS
+    fit.select(len(values), _NOISE * (weights @ weights), price, _MOST_REFERENCES)
+    return np.asarray(fit.order)[: fit.taken].tolist()
+
+
+def _loudness(values: Values, places: Values) -> Float[np.ndarray, " places"]:
+    """The mean magnitude of the differences just before each place."""
+    result = np.empty(len(places))
+    found = result
+    for k in range(len(places)):
+        total = 0
+        for n in range(places[k] - _RECENT, places[k]):
+            total += abs(values[n] - values[n - 1])
+        found[k] = total * 1.0 / _RECENT
+    return result
+
+
+def _fill(
+    rows: Float[np.ndarray, "at_least_count places"],
+    values: Values,
+    places: Values,
+    weights: Float[np.ndarray, " places"],
+    first: int,
+    change: int,
+    count: int,
+) -> None:
+    """Row k takes the weighted differences that lie `first + k · change` after each place."""
+    with cython.nogil:
+        for row in range(count):
+            lag = first + row * change
+            for k in range(len(places)):
+                rows[row, k] = (values[places[k] + lag] - values[places[k] + lag - 1]) * weights[k]

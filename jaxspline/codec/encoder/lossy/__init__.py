@@ -1,0 +1,1 @@
+"""Coding a lead as a wavelet residual within its error budget."""

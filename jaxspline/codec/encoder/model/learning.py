@@ -1,0 +1,216 @@
+"""Learning hum and beats by backfitting: each part is fitted in turn to what the other leaves.
+
+    signal = hum + beats + residual
+
+The stages take a batch of groups as a dictionary, so that short recordings share the calls of JAX
+programs. A group that has no beats is simply absent from the dictionaries about beats.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspline.codec.encoder.leads import Lead
+from jaxspline.codec.encoder.model import (
+    alignment,
+    clustering,
+    detection,
+    hum,
+    low_frequencies,
+    noise,
+    template_fit,
+    weighting,
+    windows,
+)
+from jaxspline.codec.encoder.model.alignment import Detected, Places, Window
+from jaxspline.codec.encoder.model.knots import Knots, free_knots
+from jaxspline.codec.encoder.model.template_fit import Estimated, Fitted
+from jaxspline.codec.encoder.model.weighting import Leads, Metric
+from jaxspline.codec.encoder.preparation import Prepared
+
+LEAST_BEATS = 3
+_MANY_BEATS = 100  # with fewer, a third round only fits their noise
+_FIRST_CLUSTERS, _MOST_CLUSTERS = 4, 8
+_STEP_GROWTH = 1.3  # by how much the principal components will let the step grow
+# More variance than this many squared steps, in any of so many of the finest bands, may be hum.
+_LOUD, _FINE_BANDS = 1.0, 3
+# Times the noise: a peak that is hum once the beats are gone, and one that no heart's harmonic is.
+_PEAK, _LOUD_PEAK = 3.0, 1000.0
+_LARGEST = 1e8  # in coding units; beyond it, products would overflow float32
+
+
+class Decomposition(NamedTuple):
+    """A group's independent leads, as far as they are explained.
+
+    Attributes:
+        signal: In coding units; less the `tones`.
+        residual: That less the beats.
+        noise: The estimate for that residual, or for an earlier one.
+    """
+
+    leads: list[Lead]
+    spans: list[slice]
+    signal: Leads
+    residual: Leads
+    noise: noise.Noise
+    tones: Sequence[hum.Tone] = ()
+
+    @property
+    def fs(self) -> float:
+        return self.leads[0].channel.fs
+
+
+class Learnt(NamedTuple):
+    """A group's model before quantisation, with the step that each lead is likely to get."""
+
+    steps: hum.Steps
+    tones: Sequence[hum.Tone]
+    beats: tuple[Fitted, list[Knots]] | None
+
+
+Batch = dict[int, Decomposition]
+
+
+def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
+    batch = _without_loud_hum({key: _unexplained(group) for key, group in groups.items()})
+
+    # Hum stands out once the mean beats are gone, and the beats' variations once the hum is.
+    fits = _fit(_clustered(_first_estimates(batch), _FIRST_CLUSTERS), components=0, final=False)
+    batch = _without_hum(_less_beats(batch, fits))
+    beats = _clustered(_next_estimates(batch, fits), _MOST_CLUSTERS)
+
+    if many := {key: each for key, each in beats.items() if len(each.places) >= _MANY_BEATS}:
+        fits = _fit(many, template_fit.MOST_COMPONENTS, final=False)
+        batch = _less_beats(batch, fits)
+        batch |= {key: _with_new_noise(batch[key]) for key in many}
+        beats |= _next_estimates(batch, fits)
+
+    fits = _fit(beats, template_fit.MOST_COMPONENTS, final=True)
+    fits = {
+        key: low_frequencies.refit(fit, fit.taken_from(batch[key].signal))
+        for key, fit in fits.items()
+    }
+    knots = free_knots(fits)
+    return {
+        key: Learnt(each.noise.steps, each.tones, (fits[key], knots[key]) if key in fits else None)
+        for key, each in batch.items()
+    }
+
+
+def _unexplained(group: Prepared) -> Decomposition:
+    leads = group.independent
+    signal = np.empty((len(leads), len(leads[0].calm)), np.float32)
+    for row, lead in zip(signal, leads, strict=True):
+        lead.calm.clip(-_LARGEST, _LARGEST, out=row)
+    return Decomposition(leads, group.group.spans, signal, signal, noise.estimate(signal, leads))
+
+
+def _without_loud_hum(batch: Batch) -> Batch:
+    """Only the residual loses it, so that beats are not aligned to it. It is found again later."""
+    loud = {
+        k: each for k, each in batch.items() if each.noise.in_steps[:, :_FINE_BANDS].max() > _LOUD
+    }
+    return batch | {
+        key: batch[key]._replace(
+            residual=calm.residual, noise=noise.estimate(calm.residual, calm.leads)
+        )
+        for key, calm in _less_tones(loud, _LOUD_PEAK).items()
+    }
+
+
+def _without_hum(batch: Batch) -> Batch:
+    found = {}
+    for key, each in (batch | _less_tones(batch, _PEAK)).items():
+        steps, variances = noise.estimate(each.residual, each.leads)
+        found[key] = each._replace(noise=noise.Noise(_STEP_GROWTH * steps, variances))
+    return found
+
+
+def _less_tones(batch: Batch, least: float) -> Batch:
+    """The groups that have tones worth coding, without them."""
+    searches = {
+        key: hum.Search(each.residual, _STEP_GROWTH * each.noise.steps, each.fs, each.spans)
+        for key, each in batch.items()
+    }
+    found = {}
+    for key, tones in hum.find_tones(searches, least).items():
+        if (waves := hum.waves(tones, searches[key])) is not None:
+            signal, residual = batch[key].signal - waves, batch[key].residual - waves
+            found[key] = batch[key]._replace(signal=signal, residual=residual, tones=tones)
+    return found
+
+
+def _less_beats(batch: Batch, fits: Mapping[int, Fitted]) -> Batch:
+    return batch | {
+        k: batch[k]._replace(residual=fit.taken_from(batch[k].signal)) for k, fit in fits.items()
+    }
+
+
+def _with_new_noise(each: Decomposition) -> Decomposition:
+    """A coarser model leaves more error and so calls for a finer step: the two meet halfway."""
+    steps, variances = noise.estimate(each.residual, each.leads)
+    return each._replace(noise=noise.Noise(np.sqrt(steps * each.noise.steps), variances))
+
+
+def _first_estimates(batch: Batch) -> dict[int, Estimated]:
+    """Detect the beats, align them, and estimate each from the signal alone."""
+    detected, metrics = {}, {}
+    for key, peaks in detection.detect(
+        {k: (each.residual, each.fs) for k, each in batch.items()}
+    ).items():
+        if len(peaks) >= LEAST_BEATS:
+            each = batch[key]
+            detected[key] = Detected(Window.around(peaks, each.signal.shape[1], each.fs), peaks)
+            logs = weighting.first_log_weights(each.noise, each.fs)
+            metrics[key] = Metric(logs, each.noise.steps, detected[key].window.width)
+    weighted = _weighted(batch, metrics)
+    places = alignment.align(detected, weighted)
+    return _estimates({k: (detected[k].window, places[k]) for k in places}, metrics, weighted, {})
+
+
+def _next_estimates(batch: Batch, fits: Mapping[int, Fitted]) -> dict[int, Estimated]:
+    metrics = {
+        key: Metric(
+            weighting.log_weights(batch[key].noise), batch[key].noise.steps, fit.beats.window.width
+        )
+        for key, fit in fits.items()
+    }
+    placed = {key: (fit.beats.window, fit.beats.places) for key, fit in fits.items()}
+    return _estimates(placed, metrics, _weighted(batch, metrics), fits)
+
+
+def _weighted(batch: Batch, metrics: Mapping[int, Metric]) -> dict[int, Leads]:
+    return weighting.weighted({key: batch[key].residual for key in metrics}, metrics)
+
+
+def _estimates(
+    placed: Mapping[int, tuple[Window, Places]],
+    metrics: Mapping[int, Metric],
+    weighted: Mapping[int, Leads],
+    last: Mapping[int, Fitted],
+) -> dict[int, Estimated]:
+    cut = {
+        key: windows.cut(
+            weighted[key], places, window.overlap_weights(), weighting.TERMS, window.length
+        )
+        for key, (window, places) in placed.items()
+    }
+    return {
+        key: template_fit.estimate(*placed[key], metrics[key], gradient, last.get(key))
+        for key, gradient in weighting.series_of(cut).items()
+    }
+
+
+def _clustered(beats: Mapping[int, Estimated], most: int) -> dict[int, Estimated]:
+    return {
+        k: each._replace(clusters=clustering.cluster(each.whitened, most))
+        for k, each in beats.items()
+    }
+
+
+def _fit(beats: Mapping[int, Estimated], components: int, final: bool) -> dict[int, Fitted]:
+    return {
+        k: template_fit.fit(template_fit.realign(each, final), components)
+        for k, each in beats.items()
+    }

@@ -1,0 +1,80 @@
+"""Single passes over a channel's samples, in which NaN marks a missing one."""
+
+import cython
+import numpy as np
+from jaxtyping import Float
+
+Signal = Float[np.ndarray, " samples"]
+
+_INFINITY = np.inf
+
+
+def extents(samples: Signal, segment: int) -> Float[np.ndarray, "3 segments"]:
+    """Each segment's least value, greatest value and count. With no value, inf, -inf and 0."""
+    result = np.empty((3, (len(samples) + segment - 1) // segment))
+    found = result
+    with cython.nogil:
+        for row in range(found.shape[1]):
+            lows, highs, counts = [_INFINITY] * 32, [-_INFINITY] * 32, [0.0] * 32
+            stop = min((row + 1) * segment, len(samples))
+            for run in range((stop - row * segment + 31) >> 5):  # in lanes, which vectorise
+                first = row * segment + 32 * run
+                for lane in range(min(stop - first, 32)):
+                    value = samples[first + lane]
+                    lows[lane] = value if value < lows[lane] else lows[lane]
+                    highs[lane] = value if value > highs[lane] else highs[lane]
+                    counts[lane] += 1.0 if value == value else 0.0
+            low, high, count = _INFINITY, -_INFINITY, 0.0
+            for lane in range(32):
+                low, high, count = (
+                    min(low, lows[lane]),
+                    max(high, highs[lane]),
+                    count + counts[lane],
+                )
+            found[0, row], found[1, row], found[2, row] = low, high, count
+    return result
+
+
+def long_runs(samples: Signal, shortest: int, at_start: int, at_end: int) -> list[tuple[int, int]]:
+    """The runs of one value, or of missing samples, that have at least `shortest` samples.
+
+    At either end, `at_start` and `at_end` are enough. Any long run holds one of every `shortest`-th
+    sample, so only the runs around those are looked at.
+    """
+    runs, length, probe = [], len(samples), 0
+    while probe < length:
+        start, stop = probe, probe + 1
+        while start > 0 and _alike(samples[start - 1], samples[probe]):
+            start -= 1
+        while stop < length and _alike(samples[stop], samples[probe]):
+            stop += 1
+        if stop - start >= min(
+            at_start if start == 0 else shortest, at_end if stop == length else shortest
+        ):
+            runs.append((start, stop))
+        probe = min(stop + shortest - 1, length - 1) if stop < length else length
+    return runs
+
+
+def _alike(one: float, other: float) -> bool:
+    return one == other or (one != one and other != other)
+
+
+def changes(values: Signal) -> tuple[int, int]:
+    """How often a value is above the one before, and how often below."""
+    rises = falls = 0.0
+    for i in range(1, len(values)):
+        rises += 1.0 if values[i] > values[i - 1] else 0.0
+        falls += 1.0 if values[i] < values[i - 1] else 0.0
+    return int(rises), int(falls)
+
+
+def has_majority(values: Signal) -> bool:
+    """Whether one value makes up more than half of all, by the vote of Boyer and Moore."""
+    leader = lead = count = 0
+    for i in range(len(values)):
+        leader += (i - leader) * (lead == 0)
+        lead += 2 * (values[i] == values[leader]) - 1
+    for i in range(len(values) if lead else 0):
+        count += values[i] == values[leader]
+    return 2 * count > len(values)
