@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 CGROUPS = Path("/sys/fs/cgroup")
@@ -17,8 +18,13 @@ def default_jobs(bytes_each: int) -> int:
 
 def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quotas = (math.ceil(quota / period) for quota, period in _limits("cpu.max"))
-    return min(cores or 1, *quotas, 2**16)
+    return min(cores or 1, _core_quota(CGROUPS, OWN_CGROUP))
+
+
+@cache
+def _core_quota(*files: Path) -> int:
+    """Read once from these `files`, since that takes a tenth as long as decoding a short record."""
+    return min([2**16, *(math.ceil(quota / period) for quota, period in _limits("cpu.max"))])
 
 
 def usable_memory() -> float:

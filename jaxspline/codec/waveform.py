@@ -26,7 +26,7 @@ _LIST_NAME = re.compile(
     re.IGNORECASE,
 )
 _SAMPLES_AT_ONCE = 2**18
-_MOST_CODES = 64  # distinct values
+_MOST_CODES, _GLANCES = 64, (512, 16_384)  # distinct values, and the samples that mostly show more
 _WINDOW = 8  # segments
 # A waveform changes at this share of its samples even when it is quiet, and so often a second.
 _LEAST_CHANGES, _LEAST_CHANGES_A_SECOND = 1 / 16, LEAST_RATE / 2
@@ -68,9 +68,11 @@ class WaveformTest:
     def add(self, samples: Signal) -> None:
         if not self._possible:
             return
-        for part in samples[:: len(samples) // 256 + 1], samples:  # a glance settles most channels
+        for stride in (len(samples) // size + 1 for size in (*_GLANCES, len(samples) + 1)):
             if len(self._distinct) <= _MOST_CODES:
-                self._distinct = np.union1d(self._distinct, part[part == part])
+                self._distinct = np.union1d(
+                    self._distinct, (part := samples[::stride])[part == part]
+                )
         if self._settled:
             return
         waiting = np.concatenate([self._waiting, samples]) if len(self._waiting) else samples

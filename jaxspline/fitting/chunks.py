@@ -117,7 +117,8 @@ def pinned(effort: Effort, length: int = 0, alone: bool = False) -> Iterator[Non
     """Run direct calls with this effort, and with signals padded to at least `length` samples.
 
     With a `length`, or with cheap code, no bucket and so no rounding depends on the batch's size.
-    With `alone`, a cheap chunk holds one signal, so that a call on few pays for no idle places.
+    With `alone`, a CPU takes one signal at a time in just its own shape. That suits a caller who
+    has only one shape, and few signals in a call.
     """
     token = _PINNED.set((effort, length, alone))
     try:
@@ -133,6 +134,11 @@ def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]
     platform, summed = available[0].platform, pipeline.takes_prefix_sums(problem, method)
     channels = 1 if isinstance(problem.signals.y, list) else problem.signals.y.shape[1]
     steps = sum(int(phase.max(initial=0)) for phase in problem.schedule if phase is not None)
+    if singly and platform == "cpu":
+        exact = Bucket(
+            1, int(problem.signals.lengths.max()), method.rows, 0 if summed else None, effort
+        )
+        return {exact: np.arange(len(problem.signals.lengths))}
     spare_rows, reduces = _rounded_knots(method), method.start == "reduction"
     lengths = np.maximum(problem.signals.lengths, max(spare_rows + method.degree, shortest))
 
@@ -144,7 +150,7 @@ def plan(problem: Problem, method: Method) -> dict[Bucket, Int[np.ndarray, " _"]
 
     def cheap(length: int, outliers: bool) -> Bucket:
         size = min(_CHEAP_SIZE, footprint(length, channels, method).most(platform))
-        alone = singly or outliers or method.search != "local" or length > _SHARED_LENGTHS[1]
+        alone = outliers or method.search != "local" or length > _SHARED_LENGTHS[1]
         return bucket(1 if alone else size, length, spare_rows, "cheap")
 
     def optimised(count: int, length: int) -> Bucket:

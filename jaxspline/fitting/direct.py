@@ -45,7 +45,7 @@ def solve(problem: Problem, method: Method) -> Fit:
                 tasks.append((members[first : first + bucket.size], stages))
                 if not stages.started:
                     pool.submit(stages.start, pack(problem, members, bucket, method.rows)).result()
-        list(pool.map(lambda task: fit_chunk(*task), tasks))
+        list((pool.map if tasks[1:] else map)(lambda task: fit_chunk(*task), tasks))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
     return delivered(fit, problem.signals)

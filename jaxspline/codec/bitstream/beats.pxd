@@ -8,5 +8,5 @@ cpdef code_clusters(RangeCoder coder, i64[::1] clusters, int count)
 @cython.locals(deviations=i64[::1], total=i64)
 cpdef interval_deviations(errors, const i64[::1] taps, i64 reach)
 
-@cython.locals(beat=double[::1], value=double, weight=double, opening=i64, first=i64, last=i64, mean=i64)
+@cython.locals(beat=double[::1], value=double, weight=double, opening=i64, first=i64, last=i64, mean=i64, k=i64, end=i64, rest=i64)
 cpdef overlap_add(double[:, ::1] total, const double[:, :, ::1] templates, const i64[::1] firsts, const i64[::1] clusters, const double[:, ::1] weights, const i64[::1] places, i64 start, i64 stop)

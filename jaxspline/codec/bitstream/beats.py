@@ -80,10 +80,22 @@ def overlap_add(
                 mean = firsts[clusters[b]]
                 for x in range(width):
                     beat[x + 5] = templates[mean, lead, x]
-                for k in range(mean + 1, firsts[clusters[b] + 1]):
-                    weight = weights[b, k - mean - 1]
+                k, end = mean + 1, firsts[clusters[b] + 1]
+                while k + 3 <= end:  # three at once take a third of the loads and stores
+                    t0, t1, t2 = (
+                        weights[b, k - mean - 1],
+                        weights[b, k - mean],
+                        weights[b, k - mean + 1],
+                    )
                     for x in range(width):
-                        beat[x + 5] += weight * templates[k, lead, x]
+                        value = beat[x + 5] + t0 * templates[k, lead, x]
+                        value = value + t1 * templates[k + 1, lead, x]
+                        beat[x + 5] = value + t2 * templates[k + 2, lead, x]
+                    k += 3
+                for rest in range(k, end):
+                    weight = weights[b, rest - mean - 1]
+                    for x in range(width):
+                        beat[x + 5] += weight * templates[rest, lead, x]
                 t0, t1, t2 = _TAPS[phase, 0], _TAPS[phase, 1], _TAPS[phase, 2]
                 t3, t4, t5 = _TAPS[phase, 3], _TAPS[phase, 4], _TAPS[phase, 5]
                 for x in range(first, last):

@@ -19,6 +19,10 @@ from jaxspline.recording import Channel
 _END = 0xEC  # a reader that has lost its way is unlikely to find this
 _ANY_KIND = LATTICE
 
+# glibc returns freed memory to the system until it has seen a large block freed. Without this one,
+# which is never touched, faulting pages in again takes a fifth of the time of a short block.
+np.empty(2**24, np.uint8)
+
 
 def pack_model(model: Model, channels: int) -> bytes:
     """The model on its own, for a group of several blocks. It is never empty."""

@@ -39,7 +39,7 @@ class Repeats:
         self.hashes, self.guesses, self.tallies = [0] * 5, [0] * 5, [0] * 5
         self.states = [64 * order for order in range(5)]
         self.slots = [order << 15 for order in range(5)]
-        self.value, self.rate = 0, 0.0
+        self.value, self.rate, self.fetched = 0, 0.0, 0
 
     def offer(self, linear: int) -> bool:
         """Whether the most reliable context's guess is worth a flag, beside the `linear` one.
@@ -65,7 +65,13 @@ class Repeats:
     def observe(self, difference: int) -> None:
         """Learn from the difference that came, and look up the next contexts."""
         symbol = max(-1024, min(difference, 1024)) + 1025
+        following = [0] * 5
         for order in range(4, -1, -1):
+            shorter = self.hashes[order - 1] if order else 0
+            self.hashes[order] = (shorter + symbol) * 2654435 & 268435455
+            following[order] = (order << 15) + (self.hashes[order] >> 7 & 32766)
+            self.fetched ^= self.table[following[order]]  # so that the cache misses overlap
+        for order in range(5):
             slot, state, guess = self.slots[order], self.states[order], self.guesses[order]
             hit, tally, count = 1 * (guess == difference), self.tallies[order], self.counts[state]
             self.rates[state] += (_OUTCOMES[hit + 2 * (tally == 0)] - self.rates[state]) / count
@@ -74,9 +80,8 @@ class Repeats:
             beaten = -(1 * (tally & 0x7FFFFFFF > 2 * (tally >> 32)))
             self.table[slot] = guess ^ ((guess ^ difference) & beaten)
             self.table[slot + 1] = tally ^ ((tally ^ _STEPS[1]) & beaten)
-            shorter = self.hashes[order - 1] if order else 0
-            self.hashes[order] = (shorter + symbol) * 2654435 & 268435455
-            self.slots[order] = slot = (order << 15) + (self.hashes[order] >> 7 & 32766)
+        for order in range(5):
+            self.slots[order] = slot = following[order]
             self.guesses[order] = self.table[slot]
             self.tallies[order] = tally = self.table[slot + 1]
             hits, misses = tally >> 32, tally & 0x7FFFFFFF

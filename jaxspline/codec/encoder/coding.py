@@ -20,6 +20,7 @@ from jaxspline.codec.missing import hold_gaps
 # Coding sample by sample is tried too where wavelets take over so many bits a sample, and the
 # tolerance is under so many stored steps. Only there has it been seen to be shorter.
 _DENSE_BITS, _DENSE_TOLERANCE = 1.0, 4.0
+_HOPELESS = 1.5  # times the wavelets' bytes; leaving out the model never makes up for that
 
 
 class Payloads(NamedTuple):
@@ -127,9 +128,12 @@ def _sample_by_sample(
             own.write_samples(row, spacings.get(row, 1))
         return own.writer.finish()
 
-    options = [unmodelled(prepared.group)]
-    options += [modelled] if modelled.model.templates or modelled.model.lines else []
-    trials = [(_shared(prepared, each), block(each, count // 2), each) for each in options]
+    options = [modelled] if modelled.model.templates or modelled.model.lines else []
+    trials = []
+    for option in *options, unmodelled(prepared.group):
+        trials.append((_shared(prepared, option), block(option, count // 2), option))
+        if len(trials[0][1]) > _HOPELESS * to_beat:
+            return None
     shared, middle, best = min(trials, key=lambda trial: len(trial[0]) / count + len(trial[1]))
     if len(middle) >= to_beat:
         return None

@@ -9,14 +9,15 @@ from jaxspline.codec.bitstream.model import LossyLead
 from jaxspline.codec.encoder import derived
 from jaxspline.codec.encoder.groups import Group, dead_samples
 from jaxspline.codec.encoder.leads import Lead, lead_of
-from jaxspline.codec.encoder.lossless import resampling
+from jaxspline.codec.encoder.lossless import resampling, rescaling
 from jaxspline.codec.missing import hold_gaps
 
 _DERIVED_SHARE = 0.3  # of its allowed mean square, what a derived lead may differ by
 _HEART_RATES = 40.0, 16_000.0  # Hz; at other sample rates no beats are looked for
 _LEAST_SECONDS, _LEAST_SAMPLES = 2, 128  # nor in a shorter group
-# Exact samples are best predicted by their neighbours. Templates add to that only with many beats.
-_LEAST_LOSSLESS_SECONDS = 15
+# Exact samples are best predicted by their neighbours. In a group under so many seconds, templates
+# add to that only if there are few other leads to predict from, and the values lie on no lattice.
+_SHORT_SECONDS, _FEW_LEADS = 30, 4
 
 
 class Prepared(NamedTuple):
@@ -43,12 +44,12 @@ class Prepared(NamedTuple):
 
 def prepare(group: Group) -> Prepared:
     samples = group.read()
-    short = samples.shape[1] < _LEAST_LOSSLESS_SECONDS * group.channels[0].fs
-    if short and not any(share.max_error for share in group.shares):
+    short = samples.shape[1] < _SHORT_SECONDS * group.channels[0].fs
+    if short and len(samples) > _FEW_LEADS and not any(share.max_error for share in group.shares):
         return Prepared(group, samples, [], [])
     dead = dead_samples(group.channels, samples, group.edges[0])
     leads = [lead for row in enumerate(samples) if (lead := lead_of(group, *row, dead))]
-    if leads and all(lead.lossless for lead in leads) and (short or _is_resampled(leads[0])):
+    if leads and all(lead.lossless for lead in leads) and _better_without_model(leads[0], short):
         leads = []
     covariance = derived.covariance_of([lead.signal for lead in leads]) if len(leads) > 1 else None
     order = []
@@ -61,7 +62,7 @@ def prepare(group: Group) -> Prepared:
     return Prepared(group, samples, leads, order)
 
 
-def _is_resampled(lead: Lead) -> bool:
-    """Such a lead is coded at its recorder's own rate, where the model predicts nothing."""
-    excerpt = hold_gaps(lead.samples[: resampling.EXCERPT])
-    return resampling.coarser_phase(excerpt.astype(np.int64)) is not None
+def _better_without_model(lead: Lead, short: bool) -> bool:
+    """A resampled lead is coded at its recorder's own rate, where the model predicts nothing."""
+    values = hold_gaps(lead.samples[: resampling.EXCERPT]).astype(np.int64)
+    return bool(resampling.coarser_phase(values) or (short and rescaling.find(values, None)))

@@ -13,10 +13,10 @@ cdef double[:, :, ::1] _BITS
 @cython.locals(quantiser=Quantiser)
 cpdef quantise(scaled, priors, bint trellis, double lagrange)
 
-@cython.locals(count=double)
+@cython.locals(count=i64)
 cdef i64 significant(const double[::1] scaled) noexcept nogil
 cdef bint suits_trellis(i64 length, i64 count) noexcept nogil
-@cython.locals(unit=double, excess=double, count=i64, nudge=double)
+@cython.locals(unit=double, excess=double, count=i64, kept=i64, nudge=double)
 cdef i64 nudge_of(const double[::1] scaled, const i64[::1] values, bint trellis) noexcept nogil
 
 @cython.final
@@ -33,7 +33,7 @@ cdef class Quantiser:
     cdef inline double _expected(self, const i64[::1] parents, i64 i) noexcept nogil
     @cython.locals(saved=double, size=double, expected=double, below=i64, slope=double, bits=double, first_bits=double)
     cdef bint round(self, const double[::1] scaled, const i64[::1] parents, double lagrange, i64[::1] values) noexcept nogil
-    @cython.locals(totals=double[8], following=double[8], costs=double[4], size=double, tabled=double, cost=double, to_zero=double, miss=double, lower=double, upper=double, below=i64, index=i64, point=i64, state=i64, other=i64, branch=i64, odd=i64, parity=i64, survivors=i64, upper_won=i64)
+    @cython.locals(totals=double[8], following=double[8], costs=double[4], size=double, tabled=double, to_zero=double, miss=double, lower=double, upper=double, below=i64, index=i64, point=i64, state=i64, other=i64, branch=i64, odd=i64, above=i64, subset=i64, last=i64, survivors=i64, upper_won=i64)
     cdef void follow_trellis(self, const double[::1] scaled, const i64[::1] parents, double lagrange, i64[::1] values) noexcept nogil
 
 cdef i64 _rounded(double value) noexcept nogil

@@ -7,7 +7,7 @@ Trellis-coded quantisation (Marcellin & Fischer) gains up to 0.9 dB where few va
 
 import cython
 import numpy as np
-from cython.cimports.libc.math import fabs, log2
+from cython.cimports.libc.math import copysign, fabs, log2
 from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream.distributions import survival
@@ -74,10 +74,10 @@ def quantise(scaled: Signal, priors: Signal | None, trellis: bool, lagrange: flo
 
 def significant(scaled: Signal) -> int:
     """How many of the values may be kept."""
-    count = 0.0
+    count = 0
     for i in range(len(scaled)):
-        count += 1.0 if fabs(scaled[i]) > _SIGNIFICANT else 0.0
-    return cython.cast(cython.longlong, count)
+        count += fabs(scaled[i]) > _SIGNIFICANT
+    return count
 
 
 def suits_trellis(length: int, count: int) -> bool:
@@ -89,8 +89,8 @@ def nudge_of(scaled: Signal, values: Values, trellis: bool) -> int:
     """By how many 32nds of a step the points must move outwards to lie at their centroid."""
     unit, excess, count = _HALF_STEP if trellis else 1.0, 0.0, 0
     for i in range(len(values) if len(values) >= _NUDGE_LENGTH else 0):
-        if values[i]:
-            excess, count = excess + fabs(scaled[i]) - unit * abs(values[i]), count + 1
+        kept = min(abs(values[i]), 1)
+        excess, count = excess + (kept * fabs(scaled[i]) - unit * abs(values[i])), count + kept
     if count < _LEAST_NUDGED:
         return 0
     nudge = max(-1.0, min(excess / count, 1.0)) * _MOST_NUDGE
@@ -167,7 +167,7 @@ class Quantiser:
         `choices` takes the best point of each, and then each branch's survivor as a bit.
         """
         totals, following, costs = [1e300] * 8, [0.0] * 8, [0.0] * 4
-        totals[0], per_step = 0.0, 1 / (2 * _HALF_STEP)
+        totals[0], last, per_step = 0.0, _MOST_INDEX, 1 / (2 * _HALF_STEP)
         lagrange *= _TRELLIS_LAGRANGE * per_step * per_step
         for i in range(len(scaled)):
             size = min(fabs(scaled[i]) * per_step, _LARGEST)
@@ -175,18 +175,16 @@ class Quantiser:
             level = _LEVEL_OF[cython.cast(cython.int, tabled)]
             for odd in range(2):
                 below = cython.cast(cython.longlong, size + 0.5 * odd)
+                for above in range(2):
+                    index = below + above
+                    point = 2 * index - odd * (index > 0)
+                    miss, subset = size - 0.5 * point, 2 * odd + (index & 1)
+                    costs[subset] = miss * miss + lagrange * _BITS[level, odd, min(index, last)]
+                    self.choices[i, subset] = point
+                # 0 is in the even subset too, and may be cheaper than a nearer point.
                 to_zero = size * size + lagrange * _BITS[level, odd, 0]
-                for parity in range(2):
-                    index = below + ((below ^ parity) & 1)
-                    point = max(2 * index - odd, 0)
-                    miss = size - 0.5 * point
-                    cost = miss * miss + lagrange * _BITS[level, odd, min(index, _MOST_INDEX)]
-                    if (
-                        not parity
-                    ):  # 0 is in this subset too, and may be cheaper than a nearer point
-                        point *= cost <= to_zero
-                        cost = cost if cost < to_zero else to_zero
-                    costs[2 * odd + parity], self.choices[i, 2 * odd + parity] = cost, point
+                self.choices[i, 2 * odd] &= -(1 * (costs[2 * odd] <= to_zero))
+                costs[2 * odd] = costs[2 * odd] if costs[2 * odd] < to_zero else to_zero
             survivors = 0
             for branch in range(8):
                 lower = totals[branch >> 1] + costs[branch & 3]
@@ -194,8 +192,18 @@ class Quantiser:
                 following[branch] = lower if lower < upper else upper
                 survivors |= (upper < lower) << branch
             self.choices[i, 4] = survivors
-            for state in range(8):
-                totals[state] = following[_BRANCH_TO[state]]
+            totals[0], totals[2], totals[5], totals[7] = (
+                following[0],
+                following[1],
+                following[2],
+                following[3],
+            )
+            totals[1], totals[3], totals[4], totals[6] = (
+                following[4],
+                following[5],
+                following[6],
+                following[7],
+            )
         state = 0
         for other in range(8):
             state = other if totals[other] < totals[state] else state
@@ -203,7 +211,7 @@ class Quantiser:
             branch = _BRANCH_TO[state]
             upper_won = self.choices[i, 4] >> branch & 1
             point = self.choices[i, branch & 3 ^ upper_won]
-            values[i] = point * (1 - 2 * (scaled[i] < 0))
+            values[i] = cython.cast(cython.longlong, copysign(point, scaled[i]))
             state = (branch >> 1) + 4 * upper_won
 
 

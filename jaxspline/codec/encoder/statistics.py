@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxspline.codec.blocks import ErrorSums
 
-_SAMPLE = 512  # values whose median stands for that of all, at most
+_SAMPLE = 256  # values whose median stands for that of all, at most
 _GAUSSIAN_MEDIAN = 0.6745  # of the magnitude, in standard deviations
 _NORMAL_OCTAVES = 1000  # 2**k is a normal float64 up to here
 

@@ -34,10 +34,12 @@ def verify(prepared: Prepared, coded: Payloads, mapper: Mapper) -> BlockGroup:
         parts = mapper(lambda block: bitstream.decode(VERSION, block, model, group.channels), alone)
     except ArchiveError as error:
         raise RuntimeError(f"the encoder wrote a block that does not decode: {error}") from error
-    restored = parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
     lossy = {lead.row: lead for lead in leads}
     errors = mapper(
-        lambda row: _checked(group, row, samples[row], restored[row], lossy.get(row)), rows
+        lambda row: _checked(
+            group, row, samples[row], np.concatenate([part[row] for part in parts]), lossy.get(row)
+        ),
+        rows,
     )
     return BlockGroup(group.recording, model, blocks, tuple(errors))
 

@@ -146,7 +146,7 @@ def test_principal_axes_agree_with_the_svd(beats):
     points = (rng.normal(size=(beats, 256)) * 0.7 ** np.arange(256)) @ np.linalg.qr(
         rng.normal(size=(256, 256))
     )[0]
-    variances, axes = subspace.principal_axes(points.astype(np.float32))
+    variances, axes = subspace.principal_axes(points.astype("f4"), np.ones(beats, "f4"), True)
     _, values, vectors = np.linalg.svd(points, full_matrices=False)
     np.testing.assert_allclose(variances[:8], values[:8] ** 2 / beats, rtol=1e-3)
     np.testing.assert_allclose(np.abs(np.sum(axes[:8] * vectors[:8], axis=1)), 1, atol=1e-3)

@@ -16,7 +16,7 @@ Values = Int[np.ndarray, " values"]
 
 _MOST_REMAINDER = 0.6  # on average; larger ones are a signal, which prediction codes better
 _WIDEST = 32  # remainders beyond this count as alike
-_EXPLAINED = 0.8  # of log₂ s, what a lattice must save to explain the values
+EXPLAINED = 0.8  # of log₂ s, what a lattice must save to explain the values
 
 
 def savings(
@@ -44,4 +44,4 @@ def explains(values: Values, lattice: Lattice, source: Values) -> bool:
     step_gain = math.log2(lattice.taps[0].sum() / lattice.divisor)
     gain = np.array([step_gain + 1 - lattice.stride / len(lattice.taps)])
     shares = np.full(len(remainders), 1 / len(remainders))
-    return bool(savings(gain, remainders[None], shares)[0] > _EXPLAINED * step_gain)
+    return bool(savings(gain, remainders[None], shares)[0] > EXPLAINED * step_gain)

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import cython
 import numpy as np
+from cython.cimports.libc.math import fabs
 from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream.scales import code_of
@@ -29,6 +30,7 @@ Values = Int[np.ndarray, " values"]
 
 _EQUATIONS, _SELECTION_EQUATIONS = 8192, 1024  # at most, for the taps and to choose the references
 _LEAST_LENGTH, _LEAST_EQUATIONS = 4 * MOST_ORDER, 2 * MOST_ORDER
+_RUN = 16
 _MOST_REFERENCES = 4  # more saved under 0.01% on PTB-XL and LUDB
 _CROSS_TAPS, _ORDER_UNIT = 3, 4  # as the format has them
 _TAP_BITS = 7  # about what one takes; a reference also takes as much to name
@@ -39,25 +41,35 @@ _LEAST_MEAN = 2.0**-20
 
 
 def fit_predictor(values: Values, references: Sequence[Values]) -> Predictor:
-    differences, cross = np.diff(values), np.zeros((len(references), _CROSS_TAPS), np.int64)
+    differences, cross = _differences(values), np.zeros((len(references), _CROSS_TAPS), np.int64)
     if len(values) < _LEAST_LENGTH or not differences.any():
         mean = float(np.abs(differences).sum(dtype=float)) / len(values) + _LEAST_MEAN
         return Predictor(
             _PLAIN_PRECISION, np.zeros(0, np.int64), cross, code_of(mean, MEANS_PER_OCTAVE)
         )
-    # Each equation predicts the difference at one place. Held values, as in gaps, teach nothing.
-    places = np.flatnonzero(moving(values)[MOST_ORDER + 1 : len(values) - 1])
-    places = places if len(places) >= _LEAST_EQUATIONS else np.arange(len(values) - MOST_ORDER - 2)
-    places = places[:: len(places) // _EQUATIONS + 1] + (MOST_ORDER + 1)
-    weights = _loudness(values, places)
+    # The equations come in runs, each of which predicts consecutive differences from its start on.
+    # Held values, as in gaps, teach nothing.
+    starts = np.arange(MOST_ORDER, len(differences) - _RUN, _RUN)
+    live = starts[moving(values)[starts + _RUN // 2]]
+    starts = live if len(live) * _RUN >= _LEAST_EQUATIONS else starts
+    starts = starts[:: len(starts) * _RUN // _EQUATIONS + 1].copy()
+    weights = _loudness(differences, starts)
     weights = 1 / (weights + (weights.sum() / len(weights) + _LEAST_LOUDNESS))
-    chosen = _best_references(values, references, places, weights)
+    chosen = _best_references(values, references, starts, weights)
     crossing = _CROSS_TAPS * len(chosen)
-    design = np.empty((crossing + MOST_ORDER + 1, len(places)))
+    design = np.empty((crossing + MOST_ORDER + 1, len(weights)))
     for k, index in enumerate(chosen):
-        _fill(design[_CROSS_TAPS * k :], references[index], places, weights, -1, 1, _CROSS_TAPS)
-    _fill(design[crossing:], values, places, weights, -1, -1, MOST_ORDER)
-    _fill(design[len(design) - 1 :], values, places, weights, 0, 0, 1)
+        _fill(
+            design[_CROSS_TAPS * k :],
+            _differences(references[index]),
+            starts,
+            weights,
+            -1,
+            1,
+            _CROSS_TAPS,
+        )
+    _fill(design[crossing:], differences, starts, weights, -1, -1, MOST_ORDER)
+    _fill(design[len(design) - 1 :], differences, starts, weights, 0, 0, 1)
     taps, size, precision = _taps(
         design @ design.T, crossing, len(values), _NOISE * (weights @ weights)
     )
@@ -88,50 +100,68 @@ def _taps(
     return taps, size, precision
 
 
+def _differences(values: Values) -> Float[np.ndarray, " values-1"]:
+    return (values[1:] - values[: len(values) - 1]).astype(float)
+
+
 def _best_references(
     values: Values,
     references: Sequence[Values],
-    places: Values,
-    weights: Float[np.ndarray, " places"],
+    starts: Values,
+    weights: Float[np.ndarray, " equations"],
 ) -> list[int]:
     """The references that pay for their taps, by forward selection on second differences."""
     if not references:
         return []
-    stride = len(places) // _SELECTION_EQUATIONS + 1
-    places, weights = places[::stride].copy(), weights[::stride].copy()
-    pairs = np.empty((len(references) + 1, 2, len(places)))
-    for pair, each in zip(pairs, [*references, values], strict=True):
-        _fill(pair, each, places, weights, 0, -1, 2)
-    rows = pairs[:, 0] - pairs[:, 1]
+    stride = len(weights) // _SELECTION_EQUATIONS + 1
+    starts, weights = starts[::stride].copy(), weights.reshape(len(starts), _RUN)[::stride].ravel()
+    rows = np.empty((len(references) + 1, len(weights)))
+    for row, each in enumerate([*references, values]):
+        _fill_curvature(rows[row], each, starts, weights)
     fit, price = regression.regression_on(rows @ rows.T), (_CROSS_TAPS + 1) * _TAP_BITS
     fit.select(len(values), _NOISE * (weights @ weights), price, _MOST_REFERENCES)
     return np.asarray(fit.order)[: fit.taken].tolist()
 
 
-def _loudness(values: Values, places: Values) -> Float[np.ndarray, " places"]:
-    """The mean magnitude of the differences just before each place."""
-    result = np.empty(len(places))
-    found = result
-    for k in range(len(places)):
-        total = 0
-        for n in range(places[k] - _RECENT, places[k]):
-            total += abs(values[n] - values[n - 1])
-        found[k] = total * 1.0 / _RECENT
+def _loudness(
+    differences: Float[np.ndarray, " values"], starts: Values
+) -> Float[np.ndarray, " equations"]:
+    """The mean magnitude of the differences just before each equation's own."""
+    result = np.zeros(len(starts) * _RUN)
+    found, share = result, 1.0 / _RECENT
+    for run in range(len(starts)):
+        for lag in range(1, _RECENT + 1):
+            at, first = run * _RUN, starts[run] - lag
+            for k in range(_RUN):
+                found[at + k] += fabs(differences[first + k]) * share
     return result
 
 
 def _fill(
-    rows: Float[np.ndarray, "at_least_count places"],
-    values: Values,
-    places: Values,
-    weights: Float[np.ndarray, " places"],
-    first: int,
+    rows: Float[np.ndarray, "at_least_count equations"],
+    differences: Float[np.ndarray, " values"],
+    starts: Values,
+    weights: Float[np.ndarray, " equations"],
+    lag: int,
     change: int,
     count: int,
 ) -> None:
-    """Row k takes the weighted differences that lie `first + k · change` after each place."""
+    """Row j takes the weighted differences that lie `lag + j · change` after each equation's own."""
     with cython.nogil:
         for row in range(count):
-            lag = first + row * change
-            for k in range(len(places)):
-                rows[row, k] = (values[places[k] + lag] - values[places[k] + lag - 1]) * weights[k]
+            for run in range(len(starts)):
+                at, first = run * _RUN, starts[run] + lag + row * change
+                for k in range(_RUN):
+                    rows[row, at + k] = differences[first + k] * weights[at + k]
+
+
+def _fill_curvature(
+    row: Float[np.ndarray, " equations"],
+    values: Values,
+    starts: Values,
+    weights: Float[np.ndarray, " equations"],
+) -> None:
+    for run in range(len(starts)):
+        for k in range(_RUN):
+            n, at = starts[run] + k, run * _RUN + k
+            row[at] = (values[n + 1] - 2 * values[n] + values[n - 1]) * weights[at]

@@ -23,7 +23,7 @@ _PERIODS = range(2, 11)
 _GLANCE = 128  # periods that rule out most phases
 _REACH = 4  # source samples on either side that an interpolation may use
 _DIVISOR = 2**11  # of the taps; finer ones leave no fewer remainders on PTB-XL
-_LEADS, _ROUNDS = 4, 3  # that the taps are fitted on, and for
+_LEADS = 1, 2, 3, 4  # that the taps are fitted on, round by round
 _STRIDE_PENALTY = 0.05  # in RMS misfit, since a longer source fits anything better
 _SURE = 0.3  # a source value that is further from an integer may have been rounded wrongly
 _EDGE = 3  # periods at either end, whose source is not known
@@ -52,7 +52,7 @@ class Resampling:
         before = (self.around + lead_in) * period + self.phase
         padded = np.full(before + len(values) + (2 * self.around + 2) * period, values[-1], float)
         padded[:before], padded[before : before + len(values)] = values[0], values
-        found = _frames(padded, len(self.inverse), period) @ self.inverse
+        found = _frames(padded, len(self.inverse), period).copy() @ self.inverse
         count = (len(values) + self.phase - 1) // period * self.stride + width
         return found.ravel()[lead_in * self.stride - _REACH :][:count]
 
@@ -94,7 +94,7 @@ def find(leads: Sequence[Values]) -> Resampled | None:
     alike = (
         lead[:EXCERPT] - offset for lead in leads if not np.diff(lead[first::period] % step).any()
     )
-    if not (signals := list(islice(alike, _LEADS))):
+    if not (signals := list(islice(alike, max(_LEADS)))):
         return None
     glance, fits = signals[0][np.argmax(signals[0] != signals[0][0]) // period * period :], []
     glance = glance[:_LEAST_LENGTH] if len(glance) >= _LEAST_LENGTH else signals[0]
@@ -102,8 +102,8 @@ def find(leads: Sequence[Values]) -> Resampled | None:
         taps, misfit = Resampling(_cubic(period, stride) * step, stride, phase).refitted([glance])
         fits.append((misfit + _STRIDE_PENALTY * stride, stride, taps))
     _, stride, taps = min(fits)
-    for _ in range(_ROUNDS):
-        taps = Resampling(taps, stride, phase).refitted(signals)[0]
+    for count in _LEADS:
+        taps = Resampling(taps, stride, phase).refitted(signals[:count])[0]
     whole = np.rint(taps * _DIVISOR).astype(np.int64)
     # A constant source must give a constant, or large values would leave remainders.
     whole[np.arange(period), whole.argmax(axis=1)] += step * _DIVISOR - whole.sum(axis=1)

@@ -21,7 +21,7 @@ _LEAST_LENGTH, _GLANCE = 256, 64  # samples to find a fraction, and to rule out 
 _LEAST_RANGE, _MOST_RANGE = 24, 2**16
 _LEAST_SAVING = 0.15  # bits a sample
 # The last lead's lattice need not be written again, which is worth about the first figure. It is
-# taken without a search if it saves within the second of what it saved there.
+# taken without a search if it explains the values, and saves within the second of what it saved there.
 _REUSE_BITS, _SAME_BITS = 0.02, 0.05
 _PADDING = 8  # times the histogram's length, for its spectrum
 _MOST_STEP = 64
@@ -37,6 +37,10 @@ class Rescaling(NamedTuple):
 
     lattice: Lattice
     saving: float
+
+    @property
+    def most_saving(self) -> float:
+        return math.log2(self.lattice.taps[0, 0] / self.lattice.divisor)
 
 
 def source_of(values: Values, lattice: Lattice) -> Values:
@@ -60,7 +64,7 @@ def find(values: Values, last: Rescaling | None) -> Rescaling | None:
     if step > 1:
         whole = Lattice(np.array([[step]]), 1, int(values[0]) % step)
         options.append(Rescaling(whole, math.log2(step)))
-    elif last and saving > last.saving - _SAME_BITS:
+    elif last and saving > max(last.saving - _SAME_BITS, lattices.EXPLAINED * last.most_saving):
         return last
     elif len(values) >= _LEAST_LENGTH and (found := _fractional(distinct, counts)):
         options += map(Rescaling, found, _savings(found, distinct, shares))

@@ -27,7 +27,7 @@ from jaxspline.codec.encoder.scheduling import Mapper
 _FIRST_SHARE, _SOUGHT_SHARE, _ENOUGH = 0.92, 0.99, (0.98, 0.98, 0.97, 0.963)
 _TRIALS, _SHORT_TRIALS, _SHORT = 10, 40, 2**15  # a lead of so few samples gets more trials
 # By trial, the share of segments that may be left to corrections instead of finer steps.
-_LEFT_TO_CORRECTIONS = 0.0, 0.002, 0.01, 0.02, 0.05, 1.0
+_LEFT_TO_CORRECTIONS = 0.01, 0.05, 0.05, 1.0
 # A short signal's error moves in jumps. After the first trials, other multiples of λ offer other
 # jumps, each for a few trials.
 _PATIENCE, _TRIALS_EACH, _MULTIPLES = 3, 4, (1.0, 1.1, 0.9, 1.25, 0.8, 1.5, 0.65, 2.0, 0.5)

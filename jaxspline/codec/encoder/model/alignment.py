@@ -1,7 +1,7 @@
-"""The window around each beat, and its place by Woody's method.
+"""The window around each beat, and its place by a matched filter.
 
 Each beat is cross-correlated with the median QRS complex, and moved to the top of a parabola through
-its best lag and those beside it. Then the median is taken again, and the beats are moved once more.
+its best lag and those beside it. `template_fit.realign` refines that in every round.
 """
 
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ _ROUND_FROM, _WIDTH_UNIT = 128, 16  # wider windows are rounded, so recordings s
 _FALL, _SECONDS_BEFORE, _SECONDS_AFTER, _TAPER = 3, 0.08, 0.16, 0.03
 _REACH_SECONDS, _QRS_SECONDS = 0.04, 0.06  # how far a beat may move, and half of what is matched
 _MATCH_RATE, _REACH, _HALF = 400, 16, 24  # the same in points, at the highest rate that is used
-_PASSES, _MEDIAN_BEATS, _CHUNK = 2, 100, 128
+_MEDIAN_BEATS, _CHUNK = 100, 256
 _LEAST_CURVATURE = 1e-9
 
 
@@ -84,38 +84,32 @@ def correlate(
 
 def align(detected: Mapping[int, Detected], signals: Mapping[int, Leads]) -> dict[int, Places]:
     """The places at which each signal's beats best match its median QRS complex."""
-    offsets, strides, spans, lags = np.arange(-_REACH - _HALF, _REACH + _HALF + 1), {}, {}, {}
+    offsets, jobs = np.arange(-_REACH - _HALF, _REACH + _HALF + 1), {}
+    strides = {key: int(-(-window.fs // _MATCH_RATE)) for key, (window, _) in detected.items()}
     for key, (window, peaks) in detected.items():
-        strides[key] = stride = int(-(-window.fs // _MATCH_RATE))
-        spans[key] = signals[key].take(peaks[:, None] + stride * offsets, axis=1, mode="clip")
-        lags[key] = np.zeros(len(peaks))
-    rates = {key: window.fs / strides[key] for key, (window, _) in detected.items()}
-    for _ in range(_PASSES):
-        jobs = {key: _with_patterns(spans[key], lags[key], rates[key]) for key in detected}
-        for key, scores in over_rows(correlate, _CHUNK, jobs).items():
-            lags[key] = _best_lags(
-                scores.reshape(*spans[key].shape[:2], -1).sum(axis=0), rates[key]
-            )
-    return {
-        key: window.on_ticks(
-            (peaks + lags[key] * strides[key] - window.before + window.width) * PHASES, 1
+        spans = signals[key].take(peaks[:, None] + strides[key] * offsets, axis=1, mode="clip")
+        jobs[key] = _with_patterns(spans, window.fs / strides[key])
+    places = {}
+    for key, rows in over_rows(correlate, _CHUNK, jobs).items():
+        (window, peaks), stride = detected[key], strides[key]
+        lags = _best_lags(
+            rows.reshape(-1, len(peaks), rows.shape[1]).sum(axis=0), window.fs / stride
         )
-        for key, (window, peaks) in detected.items()
-    }
+        places[key] = window.on_ticks(
+            (peaks + lags * stride - window.before + window.width) * PHASES, 1
+        )
+    return places
 
 
 def _with_patterns(
-    spans: Float[np.ndarray, "leads beats span"], lags: Float[np.ndarray, " beats"], rate: float
+    spans: Float[np.ndarray, "leads beats span"], rate: float
 ) -> tuple[Float[np.ndarray, "rows span"], Float[np.ndarray, "rows pattern"]]:
     """The spans as rows, each with its lead's median QRS complex under a Hann taper."""
-    few, inside = (
-        np.arange(0, len(lags), len(lags) // _MEDIAN_BEATS + 1),
-        np.arange(-_HALF, _HALF + 1),
-    )
-    shifted = spans[:, few, np.rint(lags[few]).astype(int) + inside[:, None] + _REACH + _HALF]
+    beats, inside = spans.shape[1], np.arange(-_HALF, _HALF + 1)
+    few = spans[:, :: beats // _MEDIAN_BEATS + 1, _REACH:-_REACH]
     taper = np.cos(np.minimum(np.abs(inside) / (_QRS_SECONDS * rate + 1), 1) * np.pi / 2) ** 2
-    patterns = median(shifted) * taper.astype(np.float32)
-    return spans.reshape(-1, spans.shape[2]), patterns.repeat(len(lags), axis=0)
+    patterns = median(few.mT) * taper.astype(np.float32)
+    return spans.reshape(-1, spans.shape[2]), patterns.repeat(beats, axis=0)
 
 
 def _best_lags(scores: Float[np.ndarray, "beats lags"], rate: float) -> Float[np.ndarray, " beats"]:

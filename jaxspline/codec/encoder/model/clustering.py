@@ -26,7 +26,8 @@ _MEDIAN_SAMPLE = 256
 def cluster(beats: Float[np.ndarray, "beats leads terms"], most: int) -> Int[np.ndarray, " beats"]:
     """Labels from 0, the largest cluster first."""
     flat = beats.reshape(len(beats), -1)
-    if len(beats) < LEAST_BEATS or not len(axes := principal_axes(flat)[1]):
+    ones = np.ones(len(flat), np.float32)
+    if len(beats) < LEAST_BEATS or not len(axes := principal_axes(flat, ones, most > 2)[1]):
         return np.zeros(len(beats), np.int64)
     return _labels((flat @ axes.T).astype(float), beats.shape[1], most)
 

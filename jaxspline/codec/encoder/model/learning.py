@@ -30,9 +30,9 @@ from jaxspline.codec.encoder.model.weighting import Leads, Metric
 from jaxspline.codec.encoder.preparation import Prepared
 
 LEAST_BEATS = 3
-_MANY_BEATS = 100  # with fewer, a third round only fits their noise
-_FIRST_CLUSTERS, _MOST_CLUSTERS = 4, 8
-_STEP_GROWTH = 1.3  # by how much the principal components will let the step grow
+_MANY_BEATS = 30  # with fewer, a third round only fits their noise
+_FIRST_CLUSTERS, _MOST_CLUSTERS = 2, 5
+_STEP_GROWTH = 1.2  # by how much the principal components will let the step grow
 # More variance than this many squared steps, in any of so many of the finest bands, may be hum.
 _LOUD, _FINE_BANDS = 1.0, 3
 # Times the noise: a peak that is hum once the beats are gone, and one that no heart's harmonic is.
@@ -87,10 +87,7 @@ def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
         beats |= _next_estimates(batch, fits)
 
     fits = _fit(beats, template_fit.MOST_COMPONENTS, final=True)
-    fits = {
-        key: low_frequencies.refit(fit, fit.taken_from(batch[key].signal))
-        for key, fit in fits.items()
-    }
+    fits = {key: low_frequencies.refit(fit, batch[key].signal) for key, fit in fits.items()}
     knots = free_knots(fits)
     return {
         key: Learnt(each.noise.steps, each.tones, (fits[key], knots[key]) if key in fits else None)
@@ -136,8 +133,10 @@ def _less_tones(batch: Batch, least: float) -> Batch:
     found = {}
     for key, tones in hum.find_tones(searches, least).items():
         if (waves := hum.waves(tones, searches[key])) is not None:
-            signal, residual = batch[key].signal - waves, batch[key].residual - waves
-            found[key] = batch[key]._replace(signal=signal, residual=residual, tones=tones)
+            each = batch[key]
+            signal = each.signal - waves
+            residual = np.subtract(each.residual, waves, out=waves)
+            found[key] = each._replace(signal=signal, residual=residual, tones=tones)
     return found
 
 
@@ -211,6 +210,6 @@ def _clustered(beats: Mapping[int, Estimated], most: int) -> dict[int, Estimated
 
 def _fit(beats: Mapping[int, Estimated], components: int, final: bool) -> dict[int, Fitted]:
     return {
-        k: template_fit.fit(template_fit.realign(each, final), components)
+        k: template_fit.fit(template_fit.realign(each, final), components, final)
         for k, each in beats.items()
     }

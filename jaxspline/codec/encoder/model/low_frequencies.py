@@ -1,4 +1,4 @@
-"""The templates' slowest sine terms, refitted to all beats at once by reweighted least squares.
+"""The templates' slowest sine terms, refitted to all beats at once by weighted least squares.
 
 Below a few hertz, overlapping windows and the baseline can stand in for each other, and Newton steps
 beat by beat converge slowly. Those few terms are cheap to solve for directly, on the coarse wavelet
@@ -16,13 +16,13 @@ from jaxspline.codec.encoder.model.template_fit import Fitted
 _TERMS, _LEAST_WIDTH = 6, 24
 _TEMPLATES = 4  # those with the most beats, where a cluster's k-th template counts 1 / k² of them
 _POINTS = 9  # at least this many to a window
-_PASSES = 2
+_MOST_WINDOWS = 1000  # of a longer signal, the middle is enough for so few unknowns
 _RIDGE, _RELATIVE_RIDGE = 1e-3, 1e-5
 _REACH = 3  # coefficients on either side that show the variance around one
 
 
-def refit(fitted: Fitted, residual: Float[np.ndarray, "leads samples"]) -> Fitted:
-    """The templates refitted to the `residual` that they leave. The beats' estimates move too."""
+def refit(fitted: Fitted, signal: Float[np.ndarray, "leads samples"]) -> Fitted:
+    """The templates refitted to the signal. The beats' estimates move with them."""
     beats, window = fitted.beats, fitted.beats.window
     if window.width < _LEAST_WIDTH:
         return fitted
@@ -32,11 +32,14 @@ def refit(fitted: Fitted, residual: Float[np.ndarray, "leads samples"]) -> Fitte
     weights = np.zeros((len(chosen), len(beats.places)), np.float32)
     for row, (cluster, k) in zip(weights, chosen, strict=True):
         row[members[cluster]] = fitted.weights[cluster][k]
-    depth = layout.wavelet_depth(window.length, layout.segment_length(window.fs))
+    length = min(window.length, _MOST_WINDOWS * window.width)
+    first = (window.length - length) // 2
+    residual = fitted.taken_from(signal[:, first : first + length], first)
+    depth = layout.wavelet_depth(length, layout.segment_length(window.fs))
     skipped = min(max((window.width // _POINTS).bit_length() - 1, 0), depth)
-    count = -(-window.length >> skipped)
+    count, places = -(-length >> skipped), beats.places - first * PHASES
     targets = wavelet.forward(residual, depth)[:, :count] / beats.metric.steps[:, None]
-    trains = _pulse_trains(count, 1 << skipped, window.width, beats.places, weights)
+    trains = _pulse_trains(count, 1 << skipped, window.width, places, weights)
     design = wavelet.forward(trains, depth - skipped).astype(np.float32)
     solutions = _solve(
         design, targets.astype(np.float32), wavelet.band_edges(count, depth - skipped)
@@ -59,16 +62,12 @@ def _solve(
     places, lengths = np.arange(edges[-1]), np.diff(edges)
     first = np.maximum(places - _REACH, edges[:-1].repeat(lengths))
     stop = np.minimum(places + _REACH + 1, edges[1:].repeat(lengths))
-    rest, sums = targets, np.zeros((len(targets), len(places) + 1))
-    for _ in range(_PASSES):
-        np.square(rest, dtype=float).cumsum(axis=1, out=sums[:, 1:])
-        variances = np.maximum(sums.take(stop, 1) - sums.take(first, 1), 0) / (stop - first)
-        weights = (DISTORTION_LEVEL / (DISTORTION_LEVEL + variances)).astype(np.float32)
-        weighted = design * weights[:, None]
-        solved = np.linalg.solve(weighted @ design.T + ridge, weighted @ targets[..., None])
-        solutions = solved[..., 0].astype(np.float32)
-        rest = targets - solutions @ design
-    return solutions
+    sums = np.zeros((len(targets), len(places) + 1))
+    np.square(targets, dtype=float).cumsum(axis=1, out=sums[:, 1:])
+    variances = np.maximum(sums.take(stop, 1) - sums.take(first, 1), 0) / (stop - first)
+    weights = (DISTORTION_LEVEL / (DISTORTION_LEVEL + variances)).astype(np.float32)
+    weighted = design * weights[:, None]
+    return np.linalg.solve(weighted @ design.T + ridge, weighted @ targets[..., None])[..., 0]
 
 
 def _pulse_trains(

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _NONE = np.zeros(0, np.int64)
 _STEP_PER_TOLERANCE = 4.0  # a guess at the step of a lead that nothing was learnt of
+_LEADS = 4  # about so many stand for all, in judging whether the beats pay
 _SURE_SHARE = 0.5  # beats that leave less than this of the cost always repay their own bits
 
 
@@ -88,15 +89,13 @@ def _beats_pay(prepared: Prepared, learnt: "Learnt", modelled: Modelled) -> bool
     """Whether the beats save more error and bits than they cost, judged on the middle block."""
     (model, beats, syntheses, _), index = modelled, len(modelled.beats) // 2
     span, synthesis = prepared.group.spans[index], syntheses[index]
-    signals, length = (
-        np.array([lead.signal[span] for lead in prepared.independent]),
-        span.stop - span.start,
-    )
+    some, length = slice(0, None, len(learnt.steps) // _LEADS + 1), span.stop - span.start
+    signals = np.array([lead.signal[span] for lead in prepared.independent[some]])
     no_beats = beats[index]._replace(places=_NONE, clusters=_NONE)
     hum = replace(model, templates=None).render(no_beats, length, 0, length)
     with_beats, without = (
         costs.coefficient_cost(
-            wavelet.forward((signals - each) / learnt.steps[:, None], synthesis.depth)
+            wavelet.forward((signals - each[some]) / learnt.steps[some, None], synthesis.depth)
         )
         for each in (np.asarray(synthesis.rendered), hum)
     )
@@ -105,4 +104,4 @@ def _beats_pay(prepared: Prepared, learnt: "Learnt", modelled: Modelled) -> bool
     models.write(shared := Writer(), model, len(prepared.samples))
     models.write_beats(own := Writer(), model, beats[index])
     bits = 8 * (len(shared.finish()) / len(syntheses) + len(own.finish()))
-    return with_beats + costs.LAGRANGE * bits < without
+    return costs.LAGRANGE * bits < (without - with_beats) * len(learnt.steps) / len(signals)

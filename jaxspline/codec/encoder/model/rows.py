@@ -24,18 +24,24 @@ def over_rows(program: Callable, chunk: int, jobs: Mapping[int, Sequence[Rows]])
     edges = [0, *accumulate(len(job[0]) for job in jobs.values())]
     if not (count := edges[-1]):
         return {}
-    if devices()[0].platform != "cpu":
+    if not (on_processor := devices()[0].platform == "cpu"):
         chunk *= next((k for k in ACCELERATOR_MULTIPLES if 2 * count >= k * chunk), 1)
     joined = [
         np.concatenate(parts) if parts[1:] else parts[0]
         for parts in zip(*jobs.values(), strict=True)
     ]
+    found = None
     with jax.enable_x64(False):  # or the caller's setting would call for programs of its own
-        results = [
+        results = (
             program(*(_padded(array[start : start + chunk], chunk) for array in joined))
             for start in range(0, count, chunk)
-        ]
-    found = np.concatenate([np.asarray(result) for result in results])
+        )
+        # A processor's result is copied while it is still in the cache; a card's calls are queued.
+        for index, result in enumerate(results if on_processor else list(results)):
+            if found is None:
+                found = np.empty((-(-count // chunk) * chunk, *result.shape[1:]), result.dtype)
+            found[index * chunk : (index + 1) * chunk] = result
+    assert found is not None
     return {
         key: found[start:stop] for key, (start, stop) in zip(jobs, pairwise(edges), strict=True)
     }

@@ -18,10 +18,10 @@ from jaxspline.codec.encoder.model.subspace import principal_axes
 from jaxspline.codec.encoder.model.weighting import Leads, Metric, Series
 from jaxspline.codec.encoder.statistics import median
 
-MOST_COMPONENTS = 8
-# Scales a component's cost. On few beats it fits their noise too, and what it saves in one lead
-# the mixes of the other leads would have saved as well.
-_CAUTION = 2.5
+MOST_COMPONENTS = 11
+# A component's cost is scaled by 1 + this / the beats, since on few it mostly fits their noise.
+# Chosen for the fewest bytes on PTB-XL, LUDB and short excerpts of DS1.
+_CAUTION_BEATS = 70
 _ROUNDS_UP = 0.4  # added to a weight's magnitude, this tells about what it will be quantised to
 _MOST_TICK_SECONDS, _MOST_MOVE_SECONDS = 1 / 50, 1 / 180
 _LEAST_POWER = 1e-6  # of a mean beat's slope
@@ -63,8 +63,8 @@ class Fitted(NamedTuple):
         series, sines = self.series[cluster], weighting.sines(self.beats.window.width)
         return (series.reshape(-1, len(sines)) @ sines).reshape(*series.shape[:2], -1)
 
-    def taken_from(self, signal: Leads) -> Leads:
-        """The signal less the sum of the beats."""
+    def taken_from(self, signal: Leads, first: int = 0) -> Leads:
+        """The signal, which begins at the group's sample `first`, less the sum of the beats."""
         residual, steps = signal.copy(), self.beats.metric.steps.astype(np.float32)
         for cluster, (members, weights) in enumerate(
             zip(self.beats.members, self.weights, strict=True)
@@ -76,7 +76,7 @@ class Fitted(NamedTuple):
             beats = np.dot(weights.T, padded.reshape(len(weights), -1)).reshape(
                 -1, *padded.shape[1:]
             )
-            windows.subtract(residual, beats, self.beats.places[members])
+            windows.subtract(residual, beats, self.beats.places[members] - first * PHASES)
         return residual
 
 
@@ -127,7 +127,7 @@ def realign(beats: Estimated, final: bool) -> Estimated:
     return beats._replace(places=places, tick=tick, whitened=moved.reshape(beats.whitened.shape))
 
 
-def fit(beats: Estimated, most: int) -> Fitted:
+def fit(beats: Estimated, most: int, thorough: bool) -> Fitted:
     """Each cluster's mean, and up to `most` principal components that are worth their bits."""
     series, weights, leads = [], [], beats.whitened.shape[1]
     for members in beats.members:
@@ -141,8 +141,9 @@ def fit(beats: Estimated, most: int) -> Fitted:
             # As in robust PCA, a beat that the last templates missed by over the median counts less.
             misfits = beats.misfits[members] + np.float32(costs.DISTORTION_LEVEL)
             trust = np.sqrt(np.minimum(1, median(misfits) / misfits))
-            variances, axes = principal_axes(points * trust[:, None])
-            savings = costs.component_savings(variances[:most], len(members), leads, _CAUTION)
+            variances, axes = principal_axes(points, trust, thorough)
+            caution = 1 + _CAUTION_BEATS / len(members)
+            savings = costs.component_savings(variances[:most], len(members), leads, caution)
             found = (axes := axes[:most][savings > 0]) @ points.T
             rounded = np.copysign(np.floor(np.abs(found) + np.float32(_ROUNDS_UP)), found)
             templates, own = np.concatenate([templates, axes]), np.concatenate([ones, rounded])

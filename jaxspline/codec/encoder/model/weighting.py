@@ -35,9 +35,10 @@ _ROLL_OFF, _ROLL_OFF_OCTAVES = 4.0, 2
 # this, down to a corner in Hz below which that floor falls by this power.
 _FIRST_WEIGHT, _FIRST_CORNER, _FIRST_POWER = 0.1, 1.2, 4
 _COUPLED, _OVERSAMPLING = 24, 4  # terms in M's dense block, and bins of their spectra to a term
+_BINS = 128  # of those spectra, which reach a third beyond the highest coupled term
 _FLOOR = 0.008  # added to M, it keeps the lowest frequencies from soaking up baseline wander
 _FRAME, _HALO, _FRAMES = 6144, 512, 8  # of the overlap-save filter, and its frames in a chunk
-_WINDOWS = 128  # in a chunk
+_WINDOWS = 256  # in a chunk
 
 
 def log_weights(noise: Noise) -> LogWeights:
@@ -84,17 +85,17 @@ def slopes(series: Series, width: int) -> Series:
 @cache
 def _cross_spectra() -> Float[np.ndarray, "bins coupled*coupled"]:
     """Of the lowest sines, at fractions of the first one's frequency."""
-    spectra = np.fft.rfft(sines(TERMS - 1)[:_COUPLED], 2 * _OVERSAMPLING * TERMS)[:, :TERMS]
+    spectra = np.fft.rfft(sines(TERMS - 1)[:_COUPLED], 2 * _OVERSAMPLING * TERMS)[:, :_BINS]
     spectra[:, 0] *= 0.5**0.5
     spectra /= np.linalg.norm(spectra, axis=1, keepdims=True)
     products = np.einsum("kb,jb->bkj", spectra, spectra.conj()).real
-    return products.reshape(TERMS, -1).astype(np.float32)
+    return products.reshape(_BINS, -1).astype(np.float32)
 
 
 @lru_cache(maxsize=48)
-def _to_terms(width: int) -> Float[np.ndarray, "octaves 2*terms"]:
+def _to_terms(width: int) -> Float[np.ndarray, "octaves terms+bins"]:
     """From the octaves to each term's frequency, and to the bins of `_cross_spectra`."""
-    halves = np.concatenate([np.arange(1, TERMS + 1), np.arange(TERMS) / _OVERSAMPLING])
+    halves = np.concatenate([np.arange(1, TERMS + 1), np.arange(_BINS) / _OVERSAMPLING])
     return _interpolation(halves / (2 * width + 2))
 
 
@@ -129,16 +130,22 @@ class Metric:
         return _times(whitened, self.used / self.diagonal, self.inverse)
 
     def newton_step(self, gradient: Series) -> Series:
-        """The gradient times M⁻¹, whitened. It is the series of a window that has `TERMS` points."""
+        """The gradient times M⁻¹, whitened, in place. It is the series of `TERMS` points."""
         density = np.float32(((self.width + 1) / (TERMS + 1)) ** 0.5)
-        return _times(gradient, density * self.used / self.diagonal, density * self.inverse.mT)
+        return _times(
+            gradient, density * self.used / self.diagonal, density * self.inverse.mT, True
+        )
 
 
 def _times(
-    series: Series, diagonal: Leads, block: Float[np.ndarray, "leads coupled coupled"]
+    series: Series,
+    diagonal: Leads,
+    block: Float[np.ndarray, "leads coupled coupled"],
+    in_place: bool = False,
 ) -> Series:
-    result = series * diagonal
-    result[..., :_COUPLED] = (series[..., :_COUPLED].swapaxes(0, 1) @ block).swapaxes(0, 1)
+    low = series[..., :_COUPLED].swapaxes(0, 1) @ block
+    result = np.multiply(series, diagonal, out=series if in_place else None)
+    result[..., :_COUPLED] = low.swapaxes(0, 1)
     return result
 
 
@@ -164,7 +171,12 @@ def weighted(residuals: Mapping[int, Leads], metrics: Mapping[int, Metric]) -> d
 
 @program("medium")
 def sine_transform(windows: Float[Array, "rows terms"]) -> Float[Array, "rows terms"]:
-    return jnp.matmul(windows, sines(TERMS).T, precision="highest")
+    """Odd sines are symmetric and even ones antisymmetric, which halves the products."""
+    early, late = windows[:, : TERMS // 2], windows[:, : TERMS // 2 - 1 : -1]
+    table = sines(TERMS)[:, : TERMS // 2].T
+    odd = jnp.matmul(early + late, table[:, 0::2], precision="highest")
+    even = jnp.matmul(early - late, table[:, 1::2], precision="highest")
+    return jnp.stack([odd, even], axis=2).reshape(windows.shape)
 
 
 def series_of(windows: Mapping[int, Series]) -> dict[int, Series]:

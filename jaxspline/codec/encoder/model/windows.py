@@ -72,7 +72,8 @@ def subtract(
     width = beats.shape[2] - 10
     with cython.nogil:
         for b in range(len(places)):
-            opening, phase = places[b] // _PHASES - width - 2, places[b] % _PHASES
+            phase = places[b] & (_PHASES - 1)
+            opening = (places[b] - phase) // _PHASES - width - 2
             t0, t1, t2 = _TAPS[phase, 0], _TAPS[phase, 1], _TAPS[phase, 2]
             t3, t4, t5 = _TAPS[phase, 3], _TAPS[phase, 4], _TAPS[phase, 5]
             for lead in range(beats.shape[1]):
