@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxspline.codec import filters, flat_runs
+from jaxspline.codec import filters, flat_runs, scans
 from jaxspline.codec.bitstream.layout import segment_length
 from jaxspline.codec.missing import bridge_gaps
 from jaxspline.recording import Channel
@@ -58,23 +58,25 @@ def levels(channel: Channel, start: int, stop: int, samples: Signal | None = Non
     samples = channel.samples[start:stop] if samples is None else samples
     samples, before = flat_runs.with_margins(channel, samples, start, _MARGIN * segment)
     dead, first = flat_runs.dead(channel, samples, start - before), start - before
-    signal = bridge_gaps(np.where(dead, np.nan, samples) if dead.any() else samples)
+    signal = bridge_gaps(np.where(dead, np.nan, samples) if (has_dead := dead.any()) else samples)
     exponent = math.frexp(max(signal.max(), -signal.min()))[1]
     signal = np.ldexp(signal, -exponent) if abs(exponent) > 100 else signal
     exponent *= abs(exponent) > 100
-    if dead.any():  # it goes on after each run from where it was before, so that nothing rings
+    if has_dead:  # it goes on after each run from where it was before, so that nothing rings
         signal = np.append(0, np.where(dead[1:] | dead[:-1], 0, np.diff(signal))).cumsum()
-    starts = np.arange(0, len(signal), segment)
     sections = _band_pass(channel.fs if 32 <= channel.fs <= segment + 1 else segment)
     # A step rings only after it in one direction and only before it in the other.
-    energies = filters.filtered_energies(np.ascontiguousarray(signal), sections, segment)
-    counts = np.add.reduceat(~dead, starts, dtype=float)
+    energies = filters.filtered_energies(
+        signal := np.ascontiguousarray(signal, float), sections, segment
+    )
+    lows, highs, counts = scans.extents(signal, segment)
+    if has_dead:
+        counts = np.add.reduceat(~dead, np.arange(0, len(signal), segment), dtype=float)
     energies *= counts > 0
     found = np.sqrt(_least_nearby(energies, counts, segment))
-    ranges = np.maximum.reduceat(signal, starts) - np.minimum.reduceat(signal, starts)
-    ranges = _least_nearby((ranges * counts)[None], counts, segment)
+    ranges = _least_nearby(((highs - lows) * counts)[None], counts, segment)
     integer = channel.storage == "integer"
-    step = np.full(len(starts), 2.0**-exponent) if integer else _FLOAT_STEP * ranges
+    step = np.full(len(counts), 2.0**-exponent) if integer else _FLOAT_STEP * ranges
     silent = found <= np.maximum(step, _SILENT * ranges)
     found = np.maximum(found, step / RMS_SHARE)
     rises = np.where(counts > 0, _MOST_RISE * found, np.inf)
@@ -92,8 +94,9 @@ def _least_nearby(
 ) -> Float[np.ndarray, " segments"]:
     """The least mean of the windows with enough live samples; where there is none, of any."""
     least = filters.least_nearby(sums, counts, _WINDOWS, _LEAST_LIVE * segment)
-    if np.isinf(least).any():
-        least = np.where(np.isinf(least), filters.least_nearby(sums, counts, _WINDOWS, 1), least)
+    if least.max() < np.inf:
+        return least
+    least = np.where(np.isinf(least), filters.least_nearby(sums, counts, _WINDOWS, 1), least)
     return np.where(np.isinf(least), 0, least)
 
 

@@ -10,7 +10,7 @@ cpdef extents(const double[::1] samples, i64 segment)
 cpdef long_runs(const double[::1] samples, i64 shortest, i64 at_start, i64 at_end)
 cdef bint _alike(double one, double other) noexcept
 
-@cython.locals(rises=double, falls=double)
+@cython.locals(rises=i64, falls=i64)
 cpdef changes(const double[::1] values)
 
 @cython.locals(leader=i64, lead=i64, count=i64, i=i64)

@@ -62,11 +62,10 @@ def _alike(one: float, other: float) -> bool:
 
 def changes(values: Signal) -> tuple[int, int]:
     """How often a value is above the one before, and how often below."""
-    rises = falls = 0.0
+    rises = falls = 0
     for i in range(1, len(values)):
-        rises += 1.0 if values[i] > values[i - 1] else 0.0
-        falls += 1.0 if values[i] < values[i - 1] else 0.0
-    return int(rises), int(falls)
+        rises, falls = rises + (values[i] > values[i - 1]), falls + (values[i] < values[i - 1])
+    return rises, falls
 
 
 def has_majority(values: Signal) -> bool:

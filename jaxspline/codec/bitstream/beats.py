@@ -11,13 +11,13 @@ from jaxspline.codec.bitstream.range_coder import RangeCoder
 PHASES = 16  # beats are placed to a sixteenth of a sample
 
 
-def lagrange_taps(phases: int) -> Float[np.ndarray, "phases 6"]:
-    """The weights of the samples at -2 to 3 in the value at each fraction of a sample."""
-    taps = np.zeros((phases, 6))
-    for phase, tap in np.ndindex(phases, 6):
-        others = [other - 2 for other in range(6) if other != tap]
+def lagrange_taps(phases: int, count: int = 6) -> Float[np.ndarray, "phases count"]:
+    """The weights of `count` samples in the value at each fraction between the middle two."""
+    taps, before = np.zeros((phases, count)), count // 2 - 1
+    for phase, tap in np.ndindex(phases, count):
+        others = [other - before for other in range(count) if other != tap]
         above = math.prod([phase - phases * other for other in others])
-        taps[phase, tap] = above / math.prod([phases * (tap - 2 - other) for other in others])
+        taps[phase, tap] = above / math.prod([phases * (tap - before - other) for other in others])
     return taps
 
 

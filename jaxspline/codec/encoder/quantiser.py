@@ -29,7 +29,7 @@ _NEAR_WEIGHT, _MIDDLE_WEIGHT, _FAR_WEIGHT = 30 / 196.0, 5 / 196.0, 1 / 196.0
 _MEAN_WEIGHT, _PARENTS_WEIGHT, _PRIOR_WEIGHT, _LEAST_EXPECTED = 0.1, 0.1, 0.7, 1e-4
 # Beside a geometric distribution, the tail is cheaper by this factor and a sign takes these bits.
 _TAIL_SLOPE, _SIGN_BITS = 0.7, 0.6
-_TRELLIS_LENGTH, _TRELLIS_DENSITY = 24, 0.15  # a shorter or sparser band gains nothing by a trellis
+_TRELLIS_LENGTH, _TRELLIS_DENSITY = 24, 0.2  # a shorter or sparser band gains nothing by a trellis
 _TRELLIS_LAGRANGE = 0.8  # scales λ in a trellis, whose steps are longer
 _LEAST_NUDGED = 32  # nonzero values that it takes to estimate their centroid
 _MOST_NUDGE = 32  # in 32nds of a step
@@ -217,14 +217,3 @@ class Quantiser:
 
 def _rounded(value: float) -> int:
     return cython.cast(cython.int, min(fabs(value), 1e9) + _ROUNDS_UP)
-
-
-def tune(name, value):  # TEMP
-    global _TIME_BITS, _TRELLIS_DENSITY, _TRELLIS_LAGRANGE
-    if name == "_TIME_BITS":
-        old, _TIME_BITS = _TIME_BITS, value
-    if name == "_TRELLIS_DENSITY":
-        old, _TRELLIS_DENSITY = _TRELLIS_DENSITY, value
-    if name == "_TRELLIS_LAGRANGE":
-        old, _TRELLIS_LAGRANGE = _TRELLIS_LAGRANGE, value
-    return old

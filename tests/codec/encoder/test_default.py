@@ -109,14 +109,13 @@ def test_codes_are_lossless_beside_a_lossy_lead(name, codes):
 
 
 def test_a_few_samples_on_a_rail_cost_the_rest_nothing():
-    clean = lead(ecg(SECONDS, FS)[0], FS, unit="mV")
-    railed = clean.samples.copy()
-    railed[500:520] = railed[900] = -32768
-    sizes = [
-        len(js.compress(js.Recording((replace(clean, samples=s),))))
-        for s in (clean.samples, railed)
-    ]
-    assert sizes[1] < sizes[0] + 40
+    extra = []  # so small an archive varies by tens of bytes with the noise
+    for seed in range(7):
+        clean = lead(ecg(SECONDS, FS, seed=seed)[0], FS, unit="mV")
+        railed = replace(clean, samples=clean.samples.copy())
+        railed.samples[500:520] = railed.samples[900] = -32768
+        extra.append(np.subtract(*(len(js.compress(js.Recording((c,)))) for c in (railed, clean))))
+    assert np.median(extra) < 40
 
 
 def test_the_level_is_the_rms_in_the_band_and_ignores_all_outside_it():

@@ -32,7 +32,7 @@ _LEFT_TO_CORRECTIONS = 0.01, 0.05, 0.05, 1.0
 # jumps, each for a few trials.
 _PATIENCE, _TRIALS_EACH, _MULTIPLES = 3, 4, (1.0, 1.1, 0.9, 1.25, 0.8, 1.5, 0.65, 2.0, 0.5)
 # The secant's slope: at first, and its limits. It is measured only between logarithms this far apart.
-_FIRST_SLOPE, _SLOPES, _LEAST_RUN = 0.8, (0.4, 4.0), 0.01
+_FIRST_SLOPE, _SLOPES, _LEAST_RUN = 1.0, (0.4, 4.0), 0.01
 _MOVES = -3.0, 1.5  # the limits on one change of the target's logarithm
 _RETREAT = (
     0.004  # times the cube of the trials that have all failed, by how much more it then falls

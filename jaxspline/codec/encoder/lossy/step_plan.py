@@ -23,7 +23,7 @@ _INFINITY = np.inf
 _STEP_PER_BOUND, _STEP_PER_NOISE = 2.6, 4.0
 _LOCAL_SHARE = 0.9  # of what a segment may have, its target, as its error is hard to forecast
 _LEAST_PER_ROUNDING = 1.1  # a target is not lowered under this many times the rounding's own error
-_OVERSHOOT = 0.25  # of a finer step; so little over a ceiling is left to the next trial
+_OVERSHOOT = 0.1  # of a finer step; so little over a ceiling is let pass
 # A segment that was over gets a step finer by these octaves, and by these for each octave that its
 # error was over, as the error grows about as the step to the power 1.4. But by at most these.
 _LEAST_TIGHTENING, _TIGHTENING, _MOST_TIGHTENING = 0.07, 0.7, 8.0
@@ -123,16 +123,3 @@ class StepPlan:
                 used = log2(self.step) - self.finer[row] * 1.0 / _FINER_PER_OCTAVE
                 octaves = _LEAST_TIGHTENING + _TIGHTENING * log2(excess)
                 self.ceilings[row] = used - min(octaves, _MOST_TIGHTENING)
-
-
-def tune(name, value):  # TEMP
-    global _LOCAL_SHARE, _OVERSHOOT, _LEAST_TIGHTENING, _STEP_PER_BOUND
-    if name == "_LOCAL_SHARE":
-        old, _LOCAL_SHARE = _LOCAL_SHARE, value
-    if name == "_OVERSHOOT":
-        old, _OVERSHOOT = _OVERSHOOT, value
-    if name == "_LEAST_TIGHTENING":
-        old, _LEAST_TIGHTENING = _LEAST_TIGHTENING, value
-    if name == "_STEP_PER_BOUND":
-        old, _STEP_PER_BOUND = _STEP_PER_BOUND, value
-    return old

@@ -18,10 +18,10 @@ from jaxspline.codec.encoder.model.subspace import principal_axes
 from jaxspline.codec.encoder.model.weighting import Leads, Metric, Series
 from jaxspline.codec.encoder.statistics import median
 
-MOST_COMPONENTS = 11
+MOST_COMPONENTS = 10
 # A component's cost is scaled by 1 + this / the beats, since on few it mostly fits their noise.
 # Chosen for the fewest bytes on PTB-XL, LUDB and short excerpts of DS1.
-_CAUTION_BEATS = 70
+_CAUTION_BEATS = 50
 _ROUNDS_UP = 0.4  # added to a weight's magnitude, this tells about what it will be quantised to
 _MOST_TICK_SECONDS, _MOST_MOVE_SECONDS = 1 / 50, 1 / 180
 _LEAST_POWER = 1e-6  # of a mean beat's slope

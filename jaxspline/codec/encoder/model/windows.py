@@ -1,4 +1,4 @@
-"""Between a signal and the windows of its beats, by Lagrange interpolation on six samples.
+"""Between a signal and the windows of its beats, by Lagrange interpolation.
 
 A beat's window begins `place / 16 - width` samples into the signal.
 """
@@ -12,7 +12,7 @@ from jaxspline.codec.bitstream.beats import PHASES, lagrange_taps
 _PHASES, _FINE = PHASES, 64  # a window is cut to this fraction of a sample
 _TAPS, _FINE_TAPS = (
     lagrange_taps(PHASES).astype(np.float32),
-    lagrange_taps(_FINE).astype(np.float32),
+    lagrange_taps(_FINE, 4).astype(np.float32),
 )
 
 
@@ -23,13 +23,16 @@ def cut(
     points: int,
     length: int,
 ) -> Float[np.ndarray, "beats leads points"]:
-    """Each beat's share of the signal, at `points` even places inside its window."""
+    """Each beat's share of the signal, at `points` even places inside its window.
+
+    Four samples to a point are enough, as the next round makes up for the error.
+    """
     leads, width = len(signal), len(overlap_weights)
     result = np.zeros((len(places), leads, points), np.float32)
     inside = (np.arange(points) + 1) * ((width + 1.0) / (points + 1)) - 1
     nearest = np.rint(inside).clip(0, width - 1).astype(np.int64)
-    # For each phase of a beat: the first of each point's six samples, and their taps.
-    fine = np.rint((inside - width - 2 + np.arange(PHASES)[:, None] / PHASES) * _FINE).astype(
+    # For each phase of a beat: the first of each point's four samples, and their taps.
+    fine = np.rint((inside - width - 1 + np.arange(PHASES)[:, None] / PHASES) * _FINE).astype(
         np.int64
     )
     firsts, taps = fine // _FINE, _FINE_TAPS[fine % _FINE]
@@ -50,13 +53,13 @@ def cut(
             for lead in range(leads):
                 for point in range(points):
                     at = start + firsts[phase, point]
-                    if 0 <= at < length - 5:
+                    if 0 <= at < length - 3:
                         total = taps[phase, point, 0] * signal[lead, at]
-                        for tap in range(1, 6):
+                        for tap in range(1, 4):
                             total += taps[phase, point, tap] * signal[lead, at + tap]
                         windows[b, lead, point] = shares[point] * total
-                    elif -2 <= at < length - 2:
-                        windows[b, lead, point] = shares[point] * signal[lead, at + 2]
+                    elif -1 <= at < length - 1:
+                        windows[b, lead, point] = shares[point] * signal[lead, at + 1]
     return result
 
 
