@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from io import IOBase
 from os import PathLike
 
@@ -14,7 +13,7 @@ from jaxspline.codec.container.source import Source
 from jaxspline.codec.sample_reader import SampleReader, View
 from jaxspline.codec.threads import map_threads, thread_count
 from jaxspline.errors import InputError
-from jaxspline.recording import Recording, Samples
+from jaxspline.recording import Channel, Recording, Samples
 
 # A few bytes can describe days of a flat line, so a size alone never earns more memory than this.
 EAGER_VALUES = 2**28
@@ -85,7 +84,10 @@ def restore(
             metadata["unread"] = archive.unread
     samples: Sequence[Samples]
     samples = [View(reader, i, *ranges[i]) for i in indices] if lazy else reader.read_all()
-    restored = (replace(described[i], samples=s) for i, s in zip(indices, samples, strict=True))
+    restored = (
+        Channel(**vars(described[i]) | {"samples": s})
+        for i, s in zip(indices, samples, strict=True)
+    )
     return Recording(tuple(restored), annotations, metadata)
 
 

@@ -39,18 +39,42 @@ def code_clusters(coder: RangeCoder, clusters: Int[np.ndarray, " beats"], count:
         last, before = cluster, last
 
 
-def interval_deviations(
-    errors: Int[np.ndarray, " intervals"], taps: Int[np.ndarray, " order"], reach: int
-) -> Int[np.ndarray, " intervals"]:
-    """Add to each error its linear prediction from the deviations before, clamped to `reach`."""
-    result = np.clip(errors, -(2**40), 2**40)
-    deviations = result
-    for i in range(len(deviations)):
-        total = 8
-        for lag in range(min(len(taps), i)):
-            total += taps[lag] * max(-reach, min(deviations[i - 1 - lag], reach))
-        deviations[i] += total >> 4
-    return result
+def count_members(clusters: Int[np.ndarray, " beats"], count: int) -> list[int]:
+    """The beats in each of `count` clusters."""
+    members = [0] * 16
+    for b in range(len(clusters)):
+        members[clusters[b]] += 1
+    return [members[cluster] for cluster in range(count)]
+
+
+def clusters_within(
+    clusters: Int[np.ndarray, " beats"],
+    places: Int[np.ndarray, " beats"],
+    width: int,
+    start: int,
+    stop: int,
+) -> set[int]:
+    """The clusters of the beats that add to any of the samples from `start` to `stop`."""
+    found = set()
+    for b in range(len(places)):
+        if start - 2 <= places[b] >> 4 < stop + width + 2:
+            found.add(int(clusters[b]))
+    return found
+
+
+def spread_weights(
+    rows: Float[np.ndarray, "components members"],
+    cluster: int,
+    clusters: Int[np.ndarray, " beats"],
+    weights: Float[np.ndarray, "beats at_least_components"],
+) -> None:
+    """Put a cluster's weights into the rows of its members."""
+    member = 0
+    for b in range(len(clusters)):
+        if clusters[b] == cluster:
+            for k in range(rows.shape[0]):
+                weights[b, k] = rows[k, member]
+            member += 1
 
 
 def overlap_add(
@@ -63,15 +87,17 @@ def overlap_add(
     start: int,
     stop: int,
 ) -> None:
-    """Add the beats, each delayed to its place, to the samples from `start` to `stop`.
+    """Set the samples from `start` to `stop` to the sum of the beats, each delayed to its place.
 
     Cluster c has the templates `firsts[c]` up to `firsts[c + 1]`: a mean, then the components that
     each beat's `weights` scale. A beat begins `place / 16 - width` samples into the block.
     """
     leads, width = templates.shape[1], templates.shape[2]
-    beat = np.zeros(width + 10)
+    beat = np.empty(width + 10)
     with cython.nogil:
+        beat[:] = 0.0
         for lead in range(leads):
+            total[lead, start:stop] = 0.0
             for b in range(len(places)):
                 opening, phase = (places[b] >> 4) - width - 2, places[b] & 15
                 first, last = max(start - opening, 0), min(stop - opening, width + 5)

@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, infer_types=False, cdivision=False
 """A lead as a linear combination of others, as III is of I and II."""
 
 from collections.abc import Sequence

@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, infer_types=False, cdivision=False
 """Side information that is held as Python objects: a writer and a reader over the range coder.
 
 A `Reader` must make the calls that the `Writer` made, in the same order.

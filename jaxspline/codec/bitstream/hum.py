@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, infer_types=False, cdivision=False
 """Spectral lines, such as mains hum: a fixed frequency under a slow envelope in each lead."""
 
 from typing import NamedTuple

@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, infer_types=False, cdivision=False
 """What the blocks of a group share: the leads' units, the hum and the templates."""
 
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream import combination, hum, oscillator, rhythm, templates
+from jaxspline.codec.bitstream.beats import clusters_within, count_members
 from jaxspline.codec.bitstream.combination import Combination
 from jaxspline.codec.bitstream.fields import Reader, Writer
 from jaxspline.codec.bitstream.series import Series
@@ -65,7 +67,7 @@ class Model:
         lengths = [oscillator.knot_count(length, line.spacing) for line in self.lines]
         if self.templates:
             spectra += [cluster.spectra for cluster in self.templates.clusters]
-            lengths += np.bincount(clusters, minlength=len(self.templates.clusters)).tolist()
+            lengths += count_members(clusters, len(self.templates.clusters))
         return Series(spectra, lengths)
 
     def render(
@@ -73,14 +75,15 @@ class Model:
     ) -> Float[np.ndarray, "independent length"]:
         """The prediction of each independent lead, of which `start` to `stop` is computed."""
         signals, total = beats.series.signals(), np.empty((self.independent, length))
-        total[:, start:stop] = 0
         if self.templates:
-            near = templates.touching(beats.places, self.templates.width, start, stop)
-            for cluster in set(beats.clusters[near].tolist()) - self._curves.keys():
+            near = clusters_within(beats.clusters, beats.places, self.templates.width, start, stop)
+            for cluster in near - self._curves.keys():
                 self._curves[cluster] = self.templates.curves(cluster)
             curves = [self._curves.get(k) for k in range(len(self.templates.clusters))]
             weights = signals[len(self.lines) :]
-            templates.add_beats(total, curves, weights, beats.places, beats.clusters, start, stop)
+            templates.render(total, curves, weights, beats.places, beats.clusters, start, stop)
+        else:
+            total[:, start:stop] = 0
         for line, rows in zip(self.lines, signals, strict=False):
             hum.add(total, line, rows.reshape(-1, 2, rows.shape[1]), start, stop)
         return total

@@ -18,17 +18,16 @@ def phasors(first: int, count: int, advance: int) -> Float[np.ndarray, "2 count"
     """The cosines and sines of `(first + i) * advance / TURN` turns, by Taylor's series."""
     result = np.ones((4, count))
     cosines, sines, angles, squares = result[0], result[1], result[2], result[3]
-    with cython.nogil:
+    for i in range(count):
+        phase = (((first + i) * advance + (1 << 19)) & ((1 << 20) - 1)) - (1 << 19)
+        angles[i] = phase * (6.283185307179586 / (1 << 20))
+        squares[i] = angles[i] * angles[i]
+    for power in range(24, 0, -2):
         for i in range(count):
-            phase = (((first + i) * advance + (1 << 19)) & ((1 << 20) - 1)) - (1 << 19)
-            angles[i] = phase * (6.283185307179586 / (1 << 20))
-            squares[i] = angles[i] * angles[i]
-        for power in range(24, 0, -2):
-            for i in range(count):
-                cosines[i] = 1 - cosines[i] * squares[i] / (power * (power - 1.0))
-                sines[i] = 1 - sines[i] * squares[i] / (power * (power + 1.0))
-        for i in range(count):
-            sines[i] *= angles[i]
+            cosines[i] = 1 - cosines[i] * squares[i] / (power * (power - 1.0))
+            sines[i] = 1 - sines[i] * squares[i] / (power * (power + 1.0))
+    for i in range(count):
+        sines[i] *= angles[i]
     return result[:2]
 
 

@@ -13,9 +13,12 @@ cdef class RangeCoder:
     cdef public bint failed
     cdef u64 low, range
     cdef readonly Py_ssize_t position
-    cdef i64[::1] words, keys
+    cdef i64[::1] words
+    cdef i64[1024] keys
     cdef int[:, :, ::1] counts
 
+    @cython.locals(high=i64)
+    cdef _load(self, const unsigned char[::1] data)
     cdef u64 _next_word(self) noexcept nogil
     cdef void _carry(self) noexcept nogil
     cdef void raise_low(self, u64 amount) noexcept nogil

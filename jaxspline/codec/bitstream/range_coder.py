@@ -36,14 +36,20 @@ class RangeCoder:
     def __init__(self, payload: bytes | None = None) -> None:
         self.decoding, self.failed = payload is not None, False
         self.low, self.range, self.position = 0, _MASK, 0
-        self.keys = np.zeros(_CONTEXTS, np.int64)
+        self.keys = [0] * 1024
         self.counts = np.empty((_CONTEXTS, _SLOTS, 2), np.intc)
         if payload is None:
             self.words = np.empty(4096, np.int64)
         else:
-            self.words = np.frombuffer(payload + bytes(-len(payload) & 3), ">u4").astype(np.int64)
+            self._load(payload + bytes(-len(payload) & 3))
             self.low = self._next_word()
             self.low = self.low << 32 | self._next_word()
+
+    def _load(self, data: bytes) -> None:
+        self.words = np.empty(len(data) >> 2, np.int64)
+        for k in range(len(self.words)):
+            high = data[4 * k] << 8 | data[4 * k + 1]
+            self.words[k] = high << 16 | data[4 * k + 2] << 8 | data[4 * k + 3]
 
     def _next_word(self) -> int:
         self.position += 1

@@ -14,6 +14,8 @@ cdef class Residual:
     cdef public bint corrected
     cdef public double spacing
 
+    cdef _carve(self, i64[::1] room, i64 bands, i64 segments, i64 length)
+
 @cython.final
 cdef class ResidualCoder:
     cdef RangeCoder coder

@@ -35,12 +35,20 @@ class Residual:
     def __init__(self, edges: Int[np.ndarray, " bands+1"], segment: int, leads: int) -> None:
         bands, length = len(edges) - 1, int(edges[len(edges) - 1])
         segments = (length + segment - 1) // segment
-        self.factors = np.zeros((bands, leads), np.int64)
-        self.precisions, self.used, self.trellis, self.nudges = np.zeros((4, bands), np.int64)
-        self.step, self.finer = 0, np.zeros(segments, np.int64)
-        self.values, self.corrections = np.empty((2, length), np.int64)
-        self.corrected, self.spacing, self.n_plateaus = False, 0.0, 0
-        self.plateaus, self.heights = np.zeros((segments, 2), np.int64), np.zeros(segments)
+        self.factors = np.empty((bands, leads), np.int64)
+        self._carve(np.empty(4 * bands + segments + 2 * length, np.int64), bands, segments, length)
+        self.plateaus, self.heights = np.empty((segments, 2), np.int64), np.empty(segments)
+        self.factors[:, :], self.plateaus[:, :], self.heights[:] = 0, 0, 0.0
+        self.step, self.corrected, self.spacing, self.n_plateaus = 0, False, 0.0, 0
+
+    def _carve(self, room: Int[np.ndarray, " all"], bands: int, segments: int, length: int) -> None:
+        """The integer arrays as parts of one, since making each takes as long as a hundred values."""
+        small = 4 * bands + segments
+        room[:small] = 0
+        self.precisions, self.used = room[:bands], room[bands : 2 * bands]
+        self.trellis, self.nudges = room[2 * bands : 3 * bands], room[3 * bands : 4 * bands]
+        self.finer, self.values = room[4 * bands : small], room[small : small + length]
+        self.corrections = room[small + length :]
 
 
 class ResidualCoder:
@@ -51,7 +59,8 @@ class ResidualCoder:
         self.coder, self.edges = coder, edges
         self.bands_model = sequences.model_of(coder, "bands")
         self.corrections_model = sequences.model_of(coder, "series")
-        self.activity, self.guides = np.zeros(length), np.empty((3, length))
+        self.activity, self.guides = np.empty(length), np.empty((3, length))
+        self.activity[:] = 0.0
         self.means = np.empty(len(edges) - 1)
         self.changes = np.empty((length + segment - 1) // segment, np.int64)
 

@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, infer_types=False, cdivision=False
 """When the beats come, and which cluster each belongs to."""
 
 from typing import NamedTuple
@@ -18,6 +19,7 @@ MOST_SPREAD = 24
 MOST_BEATS = 2**16
 MOST_OVERLAP = 8  # a block's windows together cover it at most this many times
 _FARTHEST = 2**26  # no place in a block is greater
+_LARGEST_ERROR = 2**40  # a decoder clamps to it, so that nothing overflows
 
 
 class Rhythm(NamedTuple):
@@ -45,16 +47,40 @@ class Rhythm(NamedTuple):
         deviations = np.diff(ticks) - self.usual - by_cluster(self.shifts, clusters)
         return deviations - (history(deviations, self.reach) @ self.taps + 8) // TAP_UNIT
 
-    def ticks(self, first: int, errors: Values, clusters: Values, last: int) -> Values:
-        """The inverse of `errors`, for beats that must ascend from 0 to at most `last`."""
-        deviations = beats.interval_deviations(errors, self.taps, self.reach)
-        intervals = deviations + self.usual + by_cluster(self.shifts, clusters)
-        if intervals.min(initial=0) < 0 or first + intervals.sum() > last:
-            raise damaged("its beats are out of order or lie outside it")
-        return np.cumsum(np.concatenate([[first], intervals]))
-
     def priors(self, clusters: Values) -> Float[np.ndarray, " intervals"]:
-        return by_cluster(1 << self.spreads, clusters) * (size_of(self.size, SIZES_PER_OCTAVE) / 2)
+        """Each error's expected magnitude."""
+        priors, unit = np.empty(len(clusters) - 1), size_of(self.size, SIZES_PER_OCTAVE) / 2
+        _fill_priors(self.spreads, clusters, unit, priors)
+        return priors
+
+
+def _fill_priors(
+    spreads: Int[np.ndarray, "2 clusters"],
+    clusters: Values,
+    unit: float,
+    priors: Float[np.ndarray, " intervals"],
+) -> None:
+    for i in range(len(priors)):
+        priors[i] = ((1 << spreads[0, clusters[i + 1]]) + (1 << spreads[1, clusters[i]])) * unit
+
+
+def places_of(rhythm: Rhythm, first: int, errors: Values, clusters: Values, last: int) -> Values:
+    """The inverse of `Rhythm.errors`, for beats that must ascend from 0 to at most `last` ticks."""
+    tick, usual, shifts, reach, taps = rhythm[:5]
+    result, deviations = np.empty(len(clusters), np.int64), np.empty(len(errors), np.int64)
+    places, ticks = result, first
+    places[0] = first * tick
+    for i in range(len(errors)):
+        total = 8
+        for lag in range(min(len(taps), i)):
+            total += taps[lag] * max(-reach, min(deviations[i - 1 - lag], reach))
+        deviations[i] = max(-_LARGEST_ERROR, min(errors[i], _LARGEST_ERROR)) + (total >> 4)
+        interval = deviations[i] + usual + shifts[0, clusters[i + 1]] + shifts[1, clusters[i]]
+        ticks += interval
+        if interval < 0 or ticks > last:
+            raise damaged("its beats are out of order or lie outside it")
+        places[i + 1] = ticks * tick
+    return result
 
 
 def by_cluster(table: Int[np.ndarray, "2 clusters"], clusters: Values) -> Values:
@@ -113,12 +139,12 @@ def write_beats(writer: Writer, rhythm: Rhythm, places: Values, clusters: Values
 
 def read_beats(reader: Reader, rhythm: Rhythm, length: int, width: int) -> tuple[Values, Values]:
     """The places and the clusters of a block's beats."""
-    clusters = np.zeros(reader.number(0, most_beats(length, width)), np.int64)
+    clusters = np.empty(reader.number(0, most_beats(length, width)), np.int64)
     if not len(clusters):
         return clusters, clusters
     beats.code_clusters(reader.coder, clusters, rhythm.shifts.shape[1])
     last = last_place(length, width) // rhythm.tick
-    first, errors = reader.number(0, last), np.zeros(len(clusters) - 1, np.int64)
+    first, errors = reader.number(0, last), np.empty(len(clusters) - 1, np.int64)
     model = sequences.model_of(reader.coder, "series")
     sequences.code_series(model, errors, rhythm.priors(clusters), False)
-    return rhythm.ticks(first, errors, clusters, last) * rhythm.tick, clusters
+    return places_of(rhythm, first, errors, clusters, last), clusters

@@ -4,6 +4,7 @@ Every function works in place on `values`. Those of a trellis-coded sequence cou
 """
 
 import numpy as np
+from cython.cimports.libc.math import sqrt
 from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream.integers import IntegerModel
@@ -37,7 +38,10 @@ def code_series(
 ) -> None:
     """Values whose expected magnitudes are known beforehand."""
     if len(values):
-        model.code_guided(values, np.array([priors] * 3), trellis, 0)
+        guides = np.empty((3, len(values)))
+        for i in range(len(values)):
+            guides[0, i] = guides[1, i] = guides[2, i] = priors[i]
+        model.code_guided(values, guides, trellis, 0)
 
 
 def code_bands(
@@ -104,6 +108,22 @@ def _siblings(
 
 
 def code_templates(
+    means: IntegerModel,
+    components: IntegerModel,
+    coordinates: Int[np.ndarray, "templates leads functions"],
+    neighbours: Int[np.ndarray, "functions 2"],
+) -> None:
+    """A cluster's mean, and then its components, which begin with the root of the mean's activity."""
+    activity = np.empty(coordinates.shape[2])
+    activity[:] = 0.0
+    _code_template(means, coordinates[0], neighbours, activity, 64.0)
+    for f in range(len(activity)):
+        activity[f] = sqrt(activity[f])
+    for k in range(1, len(coordinates)):
+        _code_template(components, coordinates[k], neighbours, activity, 4.0)
+
+
+def _code_template(
     model: IntegerModel,
     values: Int[np.ndarray, "rows functions"],
     neighbours: Int[np.ndarray, "functions 2"],

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream import scales, sequences, wavelet
 from jaxspline.codec.bitstream.fields import Reader, Writer
-from jaxspline.codec.bitstream.integers import HALF_STEP
+from jaxspline.codec.bitstream.integers import HALF_STEP, IntegerModel
 from jaxspline.codec.bitstream.range_coder import RangeCoder
 
 MOST_DEPTH = 8
@@ -20,6 +20,7 @@ SIZES_PER_OCTAVE = 2
 SIZE_CODES = -16, 100
 _DENSE = 0.375  # values of this expected magnitude take the trellis,
 _LEAST_PATH = 16  # if there are at least this many
+_HALF_STEP = HALF_STEP
 
 
 class Spectra(NamedTuple):
@@ -37,7 +38,7 @@ class Series:
     """A block's sets of rows, as quantised coefficients laid end to end.
 
     Attributes:
-        values: Zeros, until an encoder or `code` sets them.
+        values: Arbitrary, until an encoder or `code` sets them.
         priors: Each value's expected magnitude.
         dense: Which values are coded along the trellis, and so count half steps.
     """
@@ -45,29 +46,72 @@ class Series:
     def __init__(self, spectra: Sequence[Spectra], lengths: Sequence[int]) -> None:
         self.spectra, self.lengths = spectra, lengths
         size = sum([len(each.depths) * n for each, n in zip(spectra, lengths, strict=True)])
-        self.values, self.priors, start = np.zeros(size, np.int64), np.empty(size), 0
+        self.values, self.priors = np.empty(size, np.int64), np.empty(size)
+        self.dense, start = np.empty(size, bool), 0
         for (depths, sizes), length in zip(spectra, lengths, strict=True):
-            _fill_priors(depths, sizes, length, self.priors[start:])
-            start += len(depths) * length
-        self.dense = self.priors >= _DENSE
-        if np.count_nonzero(self.dense) < _LEAST_PATH:
-            self.dense[:] = False
+            if count := len(depths) * length:
+                _fill_priors(depths, sizes, length, self.priors[start:])
+            start += count
+        if size:
+            _mark_dense(self.priors, self.dense.view(np.uint8))
 
     def code(self, coder: RangeCoder) -> None:
         """Write the values, or read them."""
-        model = sequences.model_of(coder, "series")
-        for trellis, chosen in (False, ~self.dense), (True, self.dense):
-            sequences.code_series(model, part := self.values[chosen], self.priors[chosen], trellis)
-            self.values[chosen] = part
+        if len(self.values):
+            model = sequences.model_of(coder, "series")
+            _code(model, self.values, self.priors, self.dense.view(np.uint8))
 
     def signals(self) -> list[Float[np.ndarray, "rows length"]]:
         """What the values stand for."""
-        steps, found, start = self.values * np.where(self.dense, HALF_STEP, 1.0), [], 0
-        for spectra, length in zip(self.spectra, self.lengths, strict=True):
-            rows = steps[start : start + len(spectra.depths) * length]
-            start += len(rows)
-            found.append(wavelet.inverse(rows.reshape(len(spectra.depths), length), spectra.depths))
+        found, start = [], 0
+        for (depths, _), length in zip(self.spectra, self.lengths, strict=True):
+            found.append(rows := np.empty((len(depths), length)))
+            if rows.size:
+                _restore(self.values[start:], self.dense[start:].view(np.uint8), depths, rows)
+            start += rows.size
         return found
+
+
+def _mark_dense(priors: Float[np.ndarray, " values"], dense: Int[np.ndarray, " values"]) -> None:
+    count = 0
+    for i in range(len(priors)):
+        dense[i] = priors[i] >= _DENSE
+        count += priors[i] >= _DENSE
+    if count < _LEAST_PATH:
+        dense[:] = 0
+
+
+def _code(
+    model: IntegerModel, values: Int[np.ndarray, " values"], priors: Float[np.ndarray, " values"],
+    dense: Int[np.ndarray, " values"],
+) -> None:  # fmt: skip
+    """The values that are not dense as one sequence, and then the others."""
+    part, guides = np.empty(len(values), np.int64), np.empty((3, len(values)))
+    for trellis in range(2):
+        count = 0
+        for i in range(len(values)):
+            if dense[i] == trellis:
+                part[count] = values[i]
+                guides[0, count] = guides[1, count] = guides[2, count] = priors[i]
+                count += 1
+        if count:
+            model.code_guided(part[:count], guides, trellis > 0, 0)
+        for i in range(len(values) - 1, -1, -1):
+            if dense[i] == trellis:
+                count -= 1
+                values[i] = part[count]
+
+
+def _restore(
+    values: Int[np.ndarray, " at_least_values"], dense: Int[np.ndarray, " at_least_values"],
+    depths: Int[np.ndarray, " rows"], rows: Float[np.ndarray, "rows length"],
+) -> None:  # fmt: skip
+    length = rows.shape[1]
+    steps = np.empty(length)
+    for row in range(len(rows)):
+        for i in range(length):
+            steps[i] = values[row * length + i] * (_HALF_STEP if dense[row * length + i] else 1.0)
+        wavelet.synthesise(steps, depths[row], 0, length, rows[row])
 
 
 def _fill_priors(
@@ -77,7 +121,7 @@ def _fill_priors(
     priors: Float[np.ndarray, " at_least_values"],
 ) -> None:
     """Each coefficient's expected magnitude. A short row is split only as often as it can be."""
-    for row in range(len(depths) if length else 0):
+    for row in range(len(depths)):
         count = length
         for level in range(depths[row] + 1):
             prior = scales.size_of(sizes[row, level], 2)

@@ -42,10 +42,14 @@ class Synthesis:
         self.edges = wavelet.band_edges(length, self.depth)
         self.storage, self.leads = Storage(channels), len(model.leads)
         self.rendered = model.render(beats, length, self.start, self.stop)
-        self.coefficients, self.signals = np.empty((2, self.leads, length))
+        self.coefficients, self.signals = (
+            np.empty((self.leads, length)),
+            np.empty((self.leads, length)),
+        )
         self.prediction = np.empty(length)
         self.rows, self.exponents, self.centres = [0] * 16, [0] * 16, [0.0] * 16
-        self.sources, weights = [-1] * 16, np.zeros((self.leads, self.leads))
+        self.sources, weights = [-1] * 16, np.empty((self.leads, self.leads))
+        weights.fill(0.0)
         independent = 0
         for position, (row, scaling, combination) in enumerate(model.leads):
             self.rows[position], (self.exponents[position], self.centres[position]) = row, scaling

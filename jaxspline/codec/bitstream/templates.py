@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, infer_types=False, cdivision=False
 """Beat templates: for each cluster, a mean beat and principal components on one set of knots."""
 
 from collections.abc import Sequence
@@ -28,8 +29,8 @@ class Cluster(NamedTuple):
     """Each of its beats is the first template plus a weighted sum of the others.
 
     Attributes:
-        knots: The free knots, which `levels` of a `splines.Hierarchy` order and refine.
-        coordinates: In the orthonormal basis of that hierarchy.
+        knots: The free knots, which `levels` of a `splines.Basis` order and refine.
+        coordinates: In the orthonormal basis of those levels.
         scales: The code of each template's quantisation step.
         spectra: Of the weights of each template but the first.
     """
@@ -64,13 +65,7 @@ def basis_of(knots: tuple[int, ...], width: int, levels: int) -> splines.Basis:
     return splines.Basis(knots, width, levels)
 
 
-def touching(places: Int[np.ndarray, " beats"], width: int, start: int, stop: int) -> slice:
-    """The beats that add to any of the samples from `start` to `stop`."""
-    ends = [(start - 2) * beats.PHASES, (stop + width + 2) * beats.PHASES]
-    return slice(*places.searchsorted(ends).tolist())
-
-
-def add_beats(
+def render(
     total: Float[np.ndarray, "leads length"],
     curves: Sequence[Float[np.ndarray, "templates leads width"] | None],
     weights: Sequence[Float[np.ndarray, "components members"]],
@@ -79,17 +74,18 @@ def add_beats(
     start: int,
     stop: int,
 ) -> None:
-    """Add all beats from `start` to `stop`, given each cluster's templates and members' weights.
+    """Set `start` to `stop` to the sum of the beats, given each cluster's templates and weights.
 
     A cluster that has no beat there needs no templates.
     """
     if not (given := [each for each in curves if each is not None]):
+        total[:, start:stop] = 0
         return
-    table, firsts = np.zeros((len(places), max(map(len, given)))), [0]
+    table, firsts = np.empty((len(places), max(map(len, given)))), [0]
     for cluster, (own, rows) in enumerate(zip(curves, weights, strict=True)):
         firsts.append(firsts[-1] + (0 if own is None else len(own)))
         if own is not None:
-            table[clusters == cluster, : len(rows)] = rows.T
+            beats.spread_weights(rows, cluster, clusters, table)
     stacked = given[0] if len(given) == 1 else np.concatenate(given)
     beats.overlap_add(total, stacked, np.array(firsts), clusters, table, places, start, stop)
 
@@ -120,7 +116,7 @@ def read(reader: Reader, leads: int) -> Templates:
         if (room := room - len(scales) * leads * width) < 0:
             raise damaged("its templates are too large")
         functions = len(basis_of(knots, width, levels).neighbours)
-        coordinates = np.zeros((len(scales), leads, functions), np.int64)
+        coordinates = np.empty((len(scales), leads, functions), np.int64)
         spectra = series.read(reader, len(scales) - 1, "weights")
         templates.clusters.append(Cluster(knots, levels, coordinates, scales, spectra))
     _code_coordinates(reader.coder, templates)
@@ -154,10 +150,7 @@ def read_outline(
 
 def _code_coordinates(coder: RangeCoder, templates: Templates) -> None:
     """Write every cluster's coordinates, or read them in place."""
-    means, components = (sequences.model_of(coder, kind) for kind in ("mean", "components"))
+    means, components = sequences.model_of(coder, "mean"), sequences.model_of(coder, "components")
     for knots, levels, coordinates, _, _ in templates.clusters:
         neighbours = basis_of(knots, templates.width, levels).neighbours
-        activity = np.zeros(coordinates.shape[2])
-        sequences.code_templates(means, coordinates[0], neighbours, activity, 64.0)
-        rows = coordinates[1:].reshape(-1, coordinates.shape[2])
-        sequences.code_templates(components, rows, neighbours, np.sqrt(activity), 4.0)
+        sequences.code_templates(means, components, coordinates, neighbours)

@@ -15,9 +15,9 @@ import numpy as np
 from jaxspline.codec.bitstream import layout, lossless, wavelet
 from jaxspline.codec.bitstream import model as models
 from jaxspline.codec.bitstream.combination import Combination
+from jaxspline.codec.bitstream.fields import Reader, damaged
 from jaxspline.codec.bitstream.lattice import Lattice
 from jaxspline.codec.bitstream.sources import Predictor, Source
-from jaxspline.codec.bitstream.fields import Reader, damaged
 from jaxspline.codec.bitstream.v1 import payload as first_payload
 from jaxspline.errors import ArchiveError
 from tests.codec.bitstream import recipes

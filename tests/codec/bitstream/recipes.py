@@ -10,12 +10,12 @@ import numpy as np
 
 from jaxspline.codec.bitstream import hum, layout, lossless, payload, series, templates, wavelet
 from jaxspline.codec.bitstream.combination import Combination
+from jaxspline.codec.bitstream.integers import SUCCESSORS
 from jaxspline.codec.bitstream.lattice import Lattice
 from jaxspline.codec.bitstream.lossless import LosslessLead
 from jaxspline.codec.bitstream.model import Beats, LossyLead, Model
 from jaxspline.codec.bitstream.residual import Residual
 from jaxspline.codec.bitstream.rhythm import Rhythm
-from jaxspline.codec.bitstream.integers import SUCCESSORS
 from jaxspline.codec.bitstream.sources import Predictor, Source
 from jaxspline.codec.bitstream.storage import Scaling
 from jaxspline.codec.encoder.artefacts import Plateau

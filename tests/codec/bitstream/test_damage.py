@@ -148,7 +148,7 @@ def test_version_1_holds_no_more_templates_than_beats():
     clusters = np.random.default_rng(1).permutation(np.repeat(np.arange(16), counts))
     places = 1601 * np.arange(len(clusters))
     expected = np.zeros((2, 7000))
-    templates.add_beats(expected, *zip(*parts(), strict=True), places, clusters, 0, 7000)
+    templates.render(expected, *zip(*parts(), strict=True), places, clusters, 0, 7000)
     tracemalloc.start()
     try:
         found = first_model._render(parts(), places, clusters, 7000)

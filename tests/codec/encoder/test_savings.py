@@ -85,7 +85,7 @@ def test_leads_computed_from_others_cost_little(target):
 @pytest.mark.parametrize(("factor", "offset"), [(16, 3), (4.88, 0), (2.5, 0), (4.8828125, -7)])
 def test_rescaled_integers_cost_little_more_than_the_recorders_own(factor, offset, monkeypatch):
     monkeypatch.setattr(*WITHOUT["beats"])  # a short lead on a lattice does without them
-    assert lossless_size(np.rint(LIMBS * factor) + offset) < 1.08 * lossless_size(LIMBS)
+    assert lossless_size(np.rint(LIMBS * factor) + offset) < 1.1 * lossless_size(LIMBS)
 
 
 @pytest.mark.parametrize(

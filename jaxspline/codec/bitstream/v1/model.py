@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream import beats, oscillator, rhythm, splines, templates, wavelet
 from jaxspline.codec.bitstream.fields import Reader, damaged
-from jaxspline.codec.bitstream.scales import size_of, sizes_of
 from jaxspline.codec.bitstream.integers import HALF_STEP
+from jaxspline.codec.bitstream.scales import size_of, sizes_of
 from jaxspline.codec.bitstream.v1.orthonormal import orthonormal
 from jaxspline.codec.bitstream.v1.sequences import ABSENT, MEAN_CODES, Stream, guide
 
@@ -65,7 +65,7 @@ def _beats(reader: Reader, leads: int, length: int) -> Float[np.ndarray, "leads 
     gains = sizes_of(np.array([16 + reader.small("gain", -512, 512) for _ in range(leads)]), 8)
     beats.code_clusters(reader.coder, clusters := np.zeros(count, np.int64), n_clusters)
     places = _places(reader, clusters, n_clusters, rhythm.last_place(length, width))
-    counts = np.bincount(clusters, minlength=n_clusters).tolist()
+    counts = beats.count_members(clusters, n_clusters)
     if not all(counts):
         raise damaged("a cluster has no beats")
     parts = (_cluster(reader, width, gains, members) for members in counts)
@@ -98,8 +98,8 @@ def _render(
             labels[members] = len(curves) + np.arange(len(members))
             curves += [sum(map(np.multiply, column, own[1:]), own[:1]) for column in rows.T]
             weights += [np.zeros((0, 1))] * len(members)
-    total = np.zeros((curves[0].shape[1], length))
-    templates.add_beats(total, curves, weights, places, labels, 0, length)
+    total = np.empty((curves[0].shape[1], length))
+    templates.render(total, curves, weights, places, labels, 0, length)
     return total
 
 
@@ -118,13 +118,13 @@ def _places(reader: Reader, clusters: Values, n_clusters: int, last_place: int) 
     sizes = rhythm.by_cluster(1 << spreads, clusters)
     errors = Stream(reader, "rhythm").read(len(sizes), sizes * (len(sizes) / int(sizes.sum())))
     predictor = rhythm.Rhythm(tick, usual, shifts, reach, taps, spreads)
-    return predictor.ticks(first, errors, clusters, last) * tick
+    return rhythm.places_of(predictor, first, errors, clusters, last)
 
 
 def _curves(reader: Reader, width: int, leads: int) -> Float[np.ndarray, "templates leads width"]:
     knots, levels, scales = templates.read_outline(reader, width)
     hierarchy = splines.Basis(knots, width, levels)
-    first, second, *later = (hierarchy.knots[a:b].tolist() for a, b in pairwise(hierarchy.ends))
+    first, second, *later = (list(hierarchy.knots[a:b]) for a, b in pairwise(hierarchy.ends))
     tiers = [[0, 0, *sorted(first + second)], *filter(None, later)]
     spans = [slice(*span) for span in pairwise(accumulate(map(len, tiers), initial=0))]
     coefficients = np.zeros((len(scales), leads, spans[-1].stop), np.int64)

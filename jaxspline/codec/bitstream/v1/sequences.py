@@ -6,9 +6,9 @@ from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream import tables
 from jaxspline.codec.bitstream.fields import Reader
+from jaxspline.codec.bitstream.integers import SUCCESSORS
 from jaxspline.codec.bitstream.range_coder import RangeCoder
 from jaxspline.codec.bitstream.scales import size_of
-from jaxspline.codec.bitstream.integers import SUCCESSORS
 
 MEAN_CODES = (-60, 80)
 ABSENT = np.zeros(0)

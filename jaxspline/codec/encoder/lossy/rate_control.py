@@ -19,8 +19,8 @@ from jaxspline.codec.encoder.costs import LAGRANGE
 from jaxspline.codec.encoder.leads import Lead
 from jaxspline.codec.encoder.lossy.step_plan import StepPlan, less_rounding
 from jaxspline.codec.encoder.lossy.trials import Trials
-from jaxspline.codec.encoder.statistics import deviation_of
 from jaxspline.codec.encoder.scheduling import Mapper
+from jaxspline.codec.encoder.statistics import deviation_of
 
 # Shares of the allowed total: the first target, as forecasts run low; the share that is sought; and
 # what ends the search, by trial. A share of 0.963 is 1.9% in RMS.
