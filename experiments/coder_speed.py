@@ -1,155 +1,147 @@
-"""The default coder in a warm process: beside an earlier release, and by stage."""
+"""The default coder in a warm process on one core, beside FLAC, wfdb and any other checkout.
+
+The coders take turns record by record, so that a change in the machine's speed falls on all. A time
+is the mean over a set's records, of each record's median over the rounds. Needs Linux.
+"""
 
 import json
 import os
 import subprocess
 import sys
-import tempfile
-import time
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
-from unittest.mock import patch
+from tempfile import TemporaryDirectory
+from typing import Any, Protocol
 
-import jaxspline as js
-from experiments import ds1, library_times, timing
-from jaxspline.codec.bitstream import payload
-from jaxspline.codec.encoder import (
-    alignment,
-    detection,
-    groups,
-    hum_removal,
-    knots,
-    learning,
-    noise,
-    pipeline,
-    rate_control,
-    subspace,
-    weighting,
-)
+import numpy as np
+from jaxtyping import Float
 
-# Each stage's functions, as (module, name). A stage that another calls is taken out of that one.
-STAGES = {
-    "Read, survey and budget": [(pipeline, "prepare"), (groups._Survey, "add")],
-    "Detect": [(learning, "detect")],
-    "Align": [(learning, "align")],
-    "Estimate steps and noise": [(learning, "first_drafts"), (noise, "survey")],
-    "Weigh and project": [(learning, "weigh"), (learning, "project")],
-    "Cluster": [(learning, "cluster")],
-    "Fit templates": [(learning, "fit_templates"), (learning, "refit_low_frequencies")],
-    "Remove hum": [(learning, "remove_hum")],
-    "Place free knots": [(learning, "place_knots")],
-    "Quantise the model": [(pipeline, "quantise")],
-    "Transform and control the rate": [(rate_control, "code_lead")],
-    "Entropy-code": [(payload, "pack"), (payload, "pack_model")],
-    "Verify": [(pipeline, "verify")],
-}
-IN_JAX = [
-    (knots, "fit_shared"),
-    *((m, "over_rows") for m in (alignment, detection, hum_removal, subspace, weighting)),
-]
+from experiments import coder_timer, ds1, timing
+
+TARGETS: dict[str, dict[str, float]] = {"default": {}, "lossless": {"max_error": 0}}
+WINDOW_STARTS = 95, 700, 1500  # seconds into half an hour
+BATCH_SECONDS = 0.5  # a batch for the threads repeats its set until it takes about this long
 
 
-def library(mitdb: Path, resting: Path, release: Path | None) -> None:
-    def times(source: Path, folder: Path) -> dict[str, float]:
-        folder.mkdir(exist_ok=True)
-        command = [sys.executable, "-P", library_times.__file__, mitdb, resting, folder]
-        settings = {"PYTHONPATH": str(source.absolute()), "OPENBLAS_NUM_THREADS": "1"}
-        done = subprocess.run(
-            command, env=os.environ | settings, stdout=subprocess.PIPE, check=True
-        )
-        return json.loads(done.stdout)
+class Timer(Protocol):
+    def __call__(self, name: str, *arguments: Any) -> list[float]: ...
 
-    with tempfile.TemporaryDirectory() as scratch:
-        here, old = Path(__file__).parents[1], Path(scratch, "release")
-        ours = times(here, Path(scratch, "ours"))
-        theirs, first = (times(release, old), times(here, old)) if release else ({}, {})
-    print(
-        "| Warm | ms | Release, ms | Times as fast | The release's archives, ms |\n"
-        + "| --- " * 5
-        + "|"
-    )
-    for name, seconds in ours.items():
-        cells = [f"{1e3 * seconds:.1f}", "", "", ""]
-        if name in theirs and not name.startswith("wfdb"):
-            cells[1:3] = f"{1e3 * theirs[name]:.1f}", f"{theirs[name] / seconds:.1f}"
-            cells[3] = f"{1e3 * first[name]:.1f}" if name in first else ""
-        print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+Sets = dict[str, list[str]]
+Call = tuple[Timer, str, tuple]
 
 
 @contextmanager
-def stopwatches() -> Iterator[tuple[Counter, Counter]]:
-    """The seconds in each stage, and those of them in JAX programs."""
-    spent, in_jax, stack = Counter(), Counter(), ["The rest"]
+def timer(source: Path, folder: Path, cores: Sequence[int]) -> Iterator[Timer]:
+    """A process that runs `coder_timer` with the jaxspline of a checkout."""
+    if not (source / "jaxspline" / "__init__.py").is_file():
+        raise SystemExit(f"{source} is no checkout of jaxspline")
+    folder.mkdir(exist_ok=True)
+    command = [sys.executable, "-P", coder_timer.__file__, str(folder), *map(str, cores)]
+    settings = os.environ | {"PYTHONPATH": str(source.absolute()), "OPENBLAS_NUM_THREADS": "1"}
+    pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, env=settings, **pipes) as process:
 
-    def timed(function: Callable, stage: str | None) -> Callable:
-        def run(*arguments: Any, **options: Any) -> Any:
-            stack.append(stage or stack[-1])
-            began = time.perf_counter()
-            result = function(*arguments, **options)
-            seconds, own = time.perf_counter() - began, stack.pop()
-            spent[own] += seconds
-            spent[stack[-1]] -= seconds
-            in_jax[own] += seconds * (stage is None)
-            return result
+        def ask(name: str, *arguments: Any) -> list[float]:
+            print(json.dumps([name, *arguments]), file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
 
-        return run
-
-    targets = [(stage, *each) for stage, some in [*STAGES.items(), (None, IN_JAX)] for each in some]
-    with ExitStack() as patches:
-        for stage, owner, name in targets:
-            patches.enter_context(patch.object(owner, name, timed(getattr(owner, name), stage)))
-        began = time.perf_counter()
-        yield spent, in_jax
-        spent["The rest"] += time.perf_counter() - began
+        yield ask
 
 
-def stages(sets: dict[str, list[Path]]) -> None:
-    columns, totals = [], []
-    for headers in sets.values():
-        recordings = list(map(library_times.in_memory, headers))
-        js.compress_many(recordings, jobs=1)
-        with stopwatches() as (spent, in_jax):
-            js.compress_many(recordings, jobs=1)
-        whole = sum(spent.values())
-        spent["All"], in_jax["All"] = whole, sum(in_jax.values())
-        names = [*STAGES, "The rest", "All"]
-        columns.append(
-            [f"{100 * spent[n] / whole:.0f} | {100 * in_jax[n] / whole:.0f}" for n in names]
-        )
-        totals.append(f"{1e3 * whole / len(recordings):.0f} |")
-    heads = " | ".join(f"{name}, % | In JAX" for name in sets)
-    print(f"\n| Stage | {heads} |\n" + "| --- " * (1 + 2 * len(sets)) + "|")
-    for name, *cells in zip(
-        [*names, "ms a record"],
-        *([*c, t] for c, t in zip(columns, totals, strict=True)),
-        strict=True,
-    ):
-        print(f"| {name} | {' | '.join(cells)} |")
+def in_turns(
+    calls: Sequence[Call], items: Sequence[tuple], rounds: int
+) -> Float[np.ndarray, "2 calls"]:
+    """Each call's mean milliseconds and total bytes over the items, after a round that warms up."""
+    found = [
+        [[ask(name, *item, *more) for ask, name, more in calls] for item in items]
+        for _ in range(1 + rounds)
+    ]
+    seconds, sizes = np.median(found[1:], axis=0).T
+    return np.array([1e3 * seconds.mean(axis=1), sizes.sum(axis=1)])
 
 
-def main() -> None:
+def beside(times: Sequence[float]) -> list[str]:
+    """The cells for our time and the peer's, and those for any other checkout's."""
+    ours, peer, *others = times
+    cells = [f"{ours:,.1f}", f"{peer:,.1f}", f"{ours / peer:.1f}"]
+    return cells + [cell for other in others for cell in (f"{other:,.1f}", f"{other / ours:.2f}")]
+
+
+def heads(peer: str, timers: Sequence[Timer]) -> list[str]:
+    others = ["Other, ms", "Times as fast"] * (len(timers) - 1)
+    return ["ms", f"{peer}, ms", f"Times {peer}'s", *others]
+
+
+def whole_records(timers: Sequence[Timer], sets: Sets, rounds: int, step: str) -> None:
+    """`step` is "encode", or "decode" once that has run."""
+    rows = []
+    for name, records in sets.items():
+        for label, target in TARGETS.items():
+            calls: list[Call] = [(ask, step, (target,)) for ask in timers]
+            calls.insert(1, (timers[0], f"flac_{step}", ()))
+            times, (ours, *others) = in_turns(calls, [(each,) for each in records], rounds)
+            shares = [f"{ours / other:.3f}" for other in others] if step == "encode" else []
+            rows.append([f"{name}, {label}", *beside(times), *shares])
+    shares = ["Share of FLAC's bytes", "Of the other's"][: len(timers) * (step == "encode")]
+    timing.table([step.capitalize(), *heads("FLAC", timers), *shares], rows)
+
+
+def windows(timers: Sequence[Timer], records: list[str], rounds: int) -> None:
+    """Consecutive windows are of different records, so the decoder has no model at hand."""
+    items, rows = [(record, start) for start in WINDOW_STARTS for record in records], []
+    for label, name in ("`decompress`", "decompress_window"), ("`open_archive`", "read_window"):
+        calls: list[Call] = [(ask, "decompress_window", ()) for ask in timers[1:]]
+        calls = [(timers[0], name, ()), (timers[0], "wfdb_window", ()), *calls]
+        rows.append([label, *beside(in_turns(calls, items, rounds)[0])])
+    timing.table(["Ten seconds of half an hour", *heads("wfdb", timers)], rows)
+
+
+def threads(ask: Timer, sets: Sets, rounds: int) -> None:
+    rows = []
+    for name, records in sets.items():
+        for label, target in TARGETS.items():
+            once = min(ask("decode_many", records, target, 1)[0] for _ in range(2))
+            batch = records * max(round(BATCH_SECONDS / once), 1)
+            calls: list[Call] = [(ask, "decode_many", (target, jobs)) for jobs in (1, 2)]
+            one, two = in_turns(calls, [(batch,)], rounds)[0] / len(batch)
+            rows.append([f"{name}, {label}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"])
+    timing.table(["A batch, by record", "One thread, ms", "Two, ms", "Times as fast"], rows)
+
+
+def sets_in(mitdb: Path, most: int | None) -> Sets:
+    """DS1 and the other sets, each as an even selection of at most so many records."""
+    sets = {"mitdb": [mitdb / name for name in ds1.RECORDS], **ds1.other_sets(mitdb)}
+    return {
+        name: list(map(str, paths[:: -(-len(paths) // most) if most else 1]))
+        for name, paths in sets.items()
+    }
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
     parser = ds1.parser(__doc__)
-    parser.add_argument("--release", type=Path, help="a checkout of the version to compare with")
-    parser.add_argument("--only", choices=["library", "stages"])
-    arguments = parser.parse_args()
-    mitdb = ds1.folder(arguments.data)
-    resting = mitdb.parent / "twelve-lead"
+    parser.add_argument("--release", type=Path, help="a built checkout to compare with")
+    parser.add_argument("--sets", nargs="+", help="names of folders (default: all)")
+    parser.add_argument("--most", type=int, help="take only so many records of each set")
+    parser.add_argument("--rounds", type=int, default=1, help="of encoding; the rest take 4 more")
+    options = parser.parse_args(arguments)
+    sets = sets_in(ds1.folder(options.data), options.most)
+    sets = {name: records for name, records in sets.items() if name in (options.sets or sets)}
+    cores, here = sorted(os.sched_getaffinity(0)), Path(__file__).parents[1]
     print(timing.machine(), end="\n\n")
-    if arguments.only != "stages":
-        library(mitdb, resting, arguments.release)
-    if arguments.only != "library":
-        short = [
-            header for headers in library_times.resting_sets(resting).values() for header in headers
+    with TemporaryDirectory() as scratch, ExitStack() as stack:
+        timers = [
+            stack.enter_context(timer(source, Path(scratch, str(k)), cores[:1]))
+            for k, source in enumerate(filter(None, [here, options.release]))
         ]
-        stages(
-            {
-                "12 leads": short,
-                "Half an hour": [mitdb / f"{name}.hea" for name in library_times.LONG_RECORDS],
-            }
-        )
+        whole_records(timers, sets, options.rounds, "encode")
+        whole_records(timers, sets, options.rounds + 4, "decode")
+        if "mitdb" in sets:
+            windows(timers, sets["mitdb"], options.rounds + 4)
+        if len(cores) > 1:
+            with timer(here, Path(scratch, "0"), cores[:2]) as ask:
+                threads(ask, sets, options.rounds + 4)
 
 
 if __name__ == "__main__":

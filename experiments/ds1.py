@@ -48,6 +48,13 @@ def folder(data: Path | None) -> Path:
     return found
 
 
+def other_sets(mitdb: Path) -> dict[str, list[Path]]:
+    """The WFDB records of each folder in twelve-lead/, and of holter/, beside the MIT-BIH one."""
+    folders = *sorted(mitdb.parent.glob("twelve-lead/*/")), mitdb.parent / "holter"
+    found = {each.name: sorted(each.glob("*.hea")) for each in folders}
+    return {name: [each.with_suffix("") for each in some] for name, some in found.items() if some}
+
+
 def _missing(data: Path) -> list[str]:
     parts = ("hea", "dat", "atr")
     return [r for r in RECORDS if not all((data / f"{r}.{part}").exists() for part in parts)]

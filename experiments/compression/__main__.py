@@ -1,7 +1,7 @@
 """The default coder's sizes and errors on real records, as the tables of docs/compression.md.
 
 Beside mitdb/, the data folder may hold wfdb/s0010_re and a folder of WFDB records for each set of
-resting ECGs, such as twelve-lead/ptbxl and twelve-lead/ludb.
+resting ECGs, such as twelve-lead/ptbxl and twelve-lead/ludb, and for Holter excerpts in holter/.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from experiments import ds1
-from experiments.compression.records import Record, Study, twelve_lead_sets
+from experiments.compression.records import Record, Study
 
 SECTIONS = "default", "events", "artefacts", "waves", "beats", "rates", "sizes", "leads", "ablation"
 
@@ -20,20 +20,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
     add("--records", nargs="+", default=ds1.RECORDS, help="of MIT-BIH (default: all of DS1)")
-    add("--most", type=int, help="take only so many records of each twelve-lead set")
-    add("--release", type=Path, help="a checkout of an earlier release, to compare sizes with")
-    add("--cache", type=Path, help="keep the peers' and that release's sizes in this folder")
+    add("--most", type=int, help="take only so many records of each other set")
+    add("--cache", type=Path, help="keep the peers' sizes in this folder")
     add("--plot", type=Path, help="write the rate-distortion plot to this file")
     options = parser.parse_args(arguments)
-    if options.release and not (options.release / "jaxspline" / "__init__.py").exists():
-        parser.error(f"{options.release} is no checkout of jaxspline")
     mitdb = ds1.folder(options.data)
     with TemporaryDirectory() as scratch:
         study = Study(
             ds1=[Record(mitdb / name, 1) for name in options.records],
-            twelve_lead=twelve_lead_sets(mitdb.parent / "twelve-lead", Path(scratch), options.most),
+            sets={
+                name: list(map(Record, paths[: options.most]))
+                for name, paths in ds1.other_sets(mitdb).items()
+            },
             data=mitdb.parent,
-            release=options.release,
             cache=options.cache or Path(scratch),
             plot=options.plot,
         )

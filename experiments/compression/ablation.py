@@ -36,7 +36,7 @@ def growth(chosen: Sequence[Record], patches: dict[str, Any]) -> float:
 
 
 def tables(study: Study) -> list[Table]:
-    sets = {"DS1": study.ds1, **study.twelve_lead}
+    sets = {"DS1": study.ds1, **study.sets}
     rows = [
         [part, *(f"{growth(chosen[::STRIDE], patches):+.1%}" for chosen in sets.values())]
         for part, patches in PATCHES.items()

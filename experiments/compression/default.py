@@ -11,7 +11,7 @@ from experiments.compression.measures import MITDB_BITS, Table, worst_five_secon
 from experiments.compression.records import DEFAULT, PRDN_5, TUNED, Record, Study
 
 PACED = "107"  # a MIT-BIH record outside DS1
-TWELVE_LEAD_BITS = 16
+OTHER_BITS = 16
 
 
 def row(chosen: list[Record], bits: int, target: dict[str, Any]) -> list[Any]:
@@ -36,11 +36,11 @@ def tables(study: Study) -> Iterator[Table]:
     sets = {"DS1": (study.ds1, MITDB_BITS)}
     if (paced := study.ds1[0].path.with_name(PACED)).with_suffix(".hea").exists():
         sets[f"Record {PACED}, not tuned on"] = [Record(paced, 1)], MITDB_BITS
-    for name, chosen in study.twelve_lead.items():
+    for name, chosen in study.sets.items():
         if tuned := TUNED.get(name, 0):
-            sets[f"{name}, tuned on"] = chosen[:tuned], TWELVE_LEAD_BITS
+            sets[f"{name}, tuned on"] = chosen[:tuned], OTHER_BITS
         if chosen[tuned:]:
-            sets[f"{name}, not tuned on"] = chosen[tuned:], TWELVE_LEAD_BITS
+            sets[f"{name}, not tuned on"] = chosen[tuned:], OTHER_BITS
     rows = [
         [name, len(chosen), label, *row(chosen, bits, target)]
         for name, (chosen, bits) in sets.items()

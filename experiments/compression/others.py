@@ -1,9 +1,6 @@
 """The sizes that other coders give, kept in a folder so that each is measured once."""
 
 import json
-import os
-import subprocess
-import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -36,23 +33,6 @@ def lead_by_lead_sizes(
         return (sum(len(encode(lead, *settings)) for lead in stored(each).T) for each in new)
 
     return _cached(study.cache, [encode.__name__, *settings], records, measure)
-
-
-def release_sizes(study: Study, records: Sequence[Record], target: dict[str, Any]) -> Sizes:
-    """The sizes of the release's whole files, which another process writes."""
-
-    def measure(new: list[Record]) -> Iterable[int]:
-        done = subprocess.run(
-            [sys.executable, "-P", Path(__file__).with_name("release_sizes.py")],
-            input=json.dumps([target, [[str(each.path), each.leads] for each in new]]),
-            env=os.environ | {"PYTHONPATH": str(study.release)},
-            stdout=subprocess.PIPE,
-            text=True,
-            check=True,
-        )
-        return map(int, done.stdout.split())
-
-    return _cached(study.cache, ["release", *target, *target.values()], records, measure)
 
 
 def _cached(

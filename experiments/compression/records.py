@@ -1,7 +1,8 @@
 """The sets of records that are measured, and their archives, each made once.
 
 The data are PhysioNet's: MIT-BIH (Moody and Mark, ODC-By 1.0), PTB-XL (Wagner et al., CC BY 4.0),
-LUDB (Kalyakulina et al., ODC-By 1.0) and Chapman-Shaoxing (Zheng et al., CC BY 4.0).
+LUDB (Kalyakulina et al., ODC-By 1.0), Chapman-Shaoxing (Zheng et al., CC BY 4.0) and CPSC 2021
+(Wang et al., CC BY 4.0).
 """
 
 import warnings
@@ -16,7 +17,6 @@ import wfdb
 from jaxtyping import Float, Int
 
 import jaxspline as js
-from experiments.compression_peers import limb_leads
 
 Signals = Float[np.ndarray, "samples leads"]
 
@@ -26,7 +26,6 @@ LOSSLESS = {"max_error": 0}
 
 # The coder's constants were tuned on this many of a set's first records, in string order.
 TUNED = {"ptbxl": 20, "ludb": 20}
-_STAND_INS, _STAND_IN_STEP = 40, 4.88  # records; µV
 
 
 class Record(NamedTuple):
@@ -46,51 +45,16 @@ class Study:
 
     Attributes:
         ds1: Channel 0 of the MIT-BIH records.
-        twelve_lead: The resting ECGs by the name of their set.
+        sets: The resting ECGs and the Holter excerpts, by the name of their set.
         data: The folder that holds the sets.
-        release: A checkout of an earlier release to compare with.
         cache: A folder that keeps the sizes that other coders gave.
     """
 
     ds1: list[Record]
-    twelve_lead: dict[str, list[Record]]
+    sets: dict[str, list[Record]]
     data: Path
-    release: Path | None
     cache: Path
     plot: Path | None = None
-
-
-def twelve_lead_sets(folder: Path, scratch: Path, most: int | None) -> dict[str, list[Record]]:
-    """Each subfolder's records, and a stand-in for Chapman-Shaoxing if that is not among them."""
-    found = {
-        each.name: [Record(header.with_suffix("")) for header in sorted(each.glob("*.hea"))]
-        for each in sorted(folder.glob("*/"))
-    }
-    sets = {name: records for name, records in found.items() if records}
-    if "ptbxl" in sets and not any(name.startswith("chapman") for name in sets):
-        sources = sets["ptbxl"][-_STAND_INS:][:most]
-        sets["stand-in"] = [_stand_in(each, scratch / "stand-in") for each in sources]
-    return {name: records[:most] for name, records in sets.items()}
-
-
-def _stand_in(source: Record, folder: Path) -> Record:
-    """A record in µV as if an ADC with steps of 4.88 µV had made it, limb leads included."""
-    steps = np.rint(stored(source) / _STAND_IN_STEP)
-    steps[:, 2:6] = limb_leads(steps[:, 0], steps[:, 1]).T
-    header = wfdb.rdheader(str(source.path))
-    folder.mkdir(parents=True, exist_ok=True)
-    wfdb.wrsamp(
-        source.path.name,
-        header.fs,
-        header.units,
-        header.sig_name,
-        d_signal=np.rint(_STAND_IN_STEP * steps).astype(int),
-        fmt=header.fmt,
-        adc_gain=header.adc_gain,
-        baseline=header.baseline,
-        write_dir=str(folder),
-    )
-    return Record(folder / source.path.name)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The total bytes of each set at PRDN 5 and without loss, beside the release and the peers."""
+"""The total bytes of each set at PRDN 5 and without loss, beside the peers."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,7 +9,7 @@ import wfdb
 from experiments import compression_peers as peers
 from experiments.compression import records
 from experiments.compression.measures import Table
-from experiments.compression.others import Sizes, lead_by_lead_sizes, peer_sizes, release_sizes
+from experiments.compression.others import Sizes, lead_by_lead_sizes, peer_sizes
 from experiments.compression.records import LOSSLESS, PRDN_5, TUNED, Record, Study
 
 
@@ -18,7 +18,7 @@ def sets(study: Study) -> dict[str, list[Record]]:
         "DS1, channel 0": study.ds1,
         "DS1, both leads": [Record(each.path) for each in study.ds1],
     }
-    for name, chosen in study.twelve_lead.items():
+    for name, chosen in study.sets.items():
         found[name] = chosen
         if name in TUNED and (others := chosen[TUNED[name] :]):
             found[f"{name}, not tuned on"] = others
@@ -49,8 +49,7 @@ def table(study: Study, target: dict[str, Any]) -> Table:
         for each in chosen if lossless else ():
             if not np.array_equal(records.restored_integers(each, target), records.stored(each)):
                 raise SystemExit(f"{each.key} does not come back exactly")
-        others = {"Release": release_sizes(study, chosen, target)} if study.release else {}
-        others |= (lossless_peers if lossless else lossy_peers)(study, chosen)
+        others = (lossless_peers if lossless else lossy_peers)(study, chosen)
         bits = 8 * ours / sum(records.stored(each).size for each in chosen)
         shares = ("" if each is None else f"{ours / each.sum():.3f}" for each in others.values())
         rows.append([name, ours, f"{bits:.3f}", *shares])
@@ -59,8 +58,6 @@ def table(study: Study, target: dict[str, Any]) -> Table:
 
 
 def tables(study: Study) -> Iterator[Table | str]:
-    if not study.release:
-        yield "The release is left out; pass --release."
     if not peers.has_wavpack():
         yield "WavPack is left out, as the wavpack command is not installed."
     yield table(study, PRDN_5)

@@ -48,7 +48,7 @@ def errors(ludb: list[Record], target: dict[str, Any]) -> dict[str, list[float]]
 
 
 def tables(study: Study) -> Iterator[Table | str]:
-    if not (ludb := study.twelve_lead.get("ludb")):
+    if not (ludb := study.sets.get("ludb")):
         yield "The marked waves are left out, as there is no twelve-lead/ludb."
         return
     default, plain = errors(ludb, DEFAULT), errors(ludb, PRDN_5)

@@ -63,11 +63,11 @@ class SampleReader:
             first = max(min(start for start, _ in ranges.values()), entry.start)
             last = min(max(stop for _, stop in ranges.values()), entry.stop)
             block = self._decode(entry, slice(first - entry.start, last - entry.start))
-            for row, channel in enumerate(entry.channels if block is not None else ()):
+            for channel, row in zip(entry.channels, () if block is None else block, strict=False):
                 if channel in values:
-                    _copy(block[row], first, values[channel], ranges[channel][0])
+                    _copy(row, first, values[channel], ranges[channel][0])
                 elif channel in ranges:
-                    values[channel] = block[row]
+                    values[channel] = row
 
         map_threads(restore, wanted, self._threads_for(wanted))
         self.lost.sort(key=lambda lost: (lost["channel"], lost["start"]))

@@ -26,11 +26,8 @@ def extents(samples: Signal, segment: int) -> Float[np.ndarray, "3 segments"]:
                     counts[lane] += 1.0 if value == value else 0.0
             low, high, count = _INFINITY, -_INFINITY, 0.0
             for lane in range(32):
-                low, high, count = (
-                    min(low, lows[lane]),
-                    max(high, highs[lane]),
-                    count + counts[lane],
-                )
+                low, high = min(low, lows[lane]), max(high, highs[lane])
+                count += counts[lane]
             found[0, row], found[1, row], found[2, row] = low, high, count
     return result
 
@@ -48,9 +45,8 @@ def long_runs(samples: Signal, shortest: int, at_start: int, at_end: int) -> lis
             start -= 1
         while stop < length and _alike(samples[stop], samples[probe]):
             stop += 1
-        if stop - start >= min(
-            at_start if start == 0 else shortest, at_end if stop == length else shortest
-        ):
+        enough = min(at_start if start == 0 else shortest, at_end if stop == length else shortest)
+        if stop - start >= enough:
             runs.append((start, stop))
         probe = min(stop + shortest - 1, length - 1) if stop < length else length
     return runs

@@ -70,9 +70,8 @@ class WaveformTest:
             return
         for stride in (len(samples) // size + 1 for size in (*_GLANCES, len(samples) + 1)):
             if len(self._distinct) <= _MOST_CODES:
-                self._distinct = np.union1d(
-                    self._distinct, (part := samples[::stride])[part == part]
-                )
+                part = samples[::stride]
+                self._distinct = np.union1d(self._distinct, part[part == part])
         if self._settled:
             return
         waiting = np.concatenate([self._waiting, samples]) if len(self._waiting) else samples
@@ -83,9 +82,9 @@ class WaveformTest:
                 break
             stretches = window = waiting[:size]
             live = ~flat_runs.dead(self._channel, window, self._judged)
-            self._live += (count := np.count_nonzero(live))
+            self._live += (count := int(np.count_nonzero(live)))
             if count < size:
-                # Single values between flat runs must not be joined into what looks like a waveform.
+                # Single values between flat runs must not be joined into a seeming waveform.
                 lengths = flat_runs.run_lengths(live)
                 long = (lengths >= flat_runs.shortest_run(self._channel.fs)).repeat(lengths)
                 stretches = window[live & long]

@@ -132,6 +132,7 @@ def test_the_default_keeps_within_a_containers_cores_and_memory(tmp_path, monkey
     monkeypatch.setattr(os, "sched_getaffinity", lambda pid: range(64), raising=False)
     assert resources.default_jobs(1) == 64
     (tmp_path / "job/cpu.max").write_text("550000 100000\n")
+    resources._core_quota.cache_clear()
     assert resources.default_jobs(1) == 6
     (tmp_path / "job/memory.max").write_text("3500\n")
     assert [resources.default_jobs(size) for size in (1000, 9000)] == [3, 1]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from experiments import compression_peers as peers
-from experiments.compression import artefacts, events, measures, others, records, waves
+from experiments.compression import artefacts, events, measures, records, waves
 from experiments.compression.__main__ import SECTIONS, main
 
 
@@ -82,17 +82,3 @@ def test_wavpack_keeps_every_sample(leads, tmp_path):
     (tmp_path / "leads.wv").write_bytes(peers.wavpack_encode(leads, 500))
     subprocess.run(["wvunpack", "-q", "--raw", "leads.wv"], cwd=tmp_path, check=True)
     np.testing.assert_array_equal(np.fromfile(tmp_path / "leads.raw", "<i2"), leads.ravel())
-
-
-def test_the_release_that_is_named_is_run_once(tmp_path):
-    package = tmp_path / "jaxspline"
-    package.mkdir()
-    (package / "__init__.py").write_text("def compress(recording, prdn): return bytes(prdn)")
-    (package / "formats.py").write_text(
-        "from dataclasses import make_dataclass\n"
-        "def read(path): return make_dataclass('Recording', ['channels', 'annotations'])((), ())"
-    )
-    study, chosen = records.Study([], {}, tmp_path, tmp_path, tmp_path), [records.Record(package)]
-    assert others.release_sizes(study, chosen, {"prdn": 7}).tolist() == [7]
-    (package / "__init__.py").write_text("raise SystemExit(1)")
-    assert others.release_sizes(study, chosen, {"prdn": 7}).tolist() == [7]

@@ -23,10 +23,8 @@ def decode(
     from jaxspline.codec.bitstream import layout, payload
 
     layout.check_size(len(block.channels), block.length)
-    own, (start, stop, _) = (
-        [channels[index] for index in block.channels],
-        span.indices(block.length),
-    )
+    own = [channels[index] for index in block.channels]
+    start, stop, _ = span.indices(block.length)
     with np.errstate(all="ignore"):  # a forged payload may overflow, and is then refused
         if version > 1:
             return payload.unpack(block.payload, bytes(model), own, block.length, start, stop)

@@ -40,7 +40,7 @@ def code_clusters(coder: RangeCoder, clusters: Int[np.ndarray, " beats"], count:
 
 
 def count_members(clusters: Int[np.ndarray, " beats"], count: int) -> list[int]:
-    """The beats in each of `count` clusters."""
+    """The beats in each of `count` clusters, of which the format allows 16."""
     members = [0] * 16
     for b in range(len(clusters)):
         members[clusters[b]] += 1
@@ -108,11 +108,8 @@ def overlap_add(
                     beat[x + 5] = templates[mean, lead, x]
                 k, end = mean + 1, firsts[clusters[b] + 1]
                 while k + 3 <= end:  # three at once take a third of the loads and stores
-                    t0, t1, t2 = (
-                        weights[b, k - mean - 1],
-                        weights[b, k - mean],
-                        weights[b, k - mean + 1],
-                    )
+                    t0, t1 = weights[b, k - mean - 1], weights[b, k - mean]
+                    t2 = weights[b, k - mean + 1]
                     for x in range(width):
                         value = beat[x + 5] + t0 * templates[k, lead, x]
                         value = value + t1 * templates[k + 1, lead, x]

@@ -14,11 +14,9 @@ Context = str | tuple[str | int, ...]
 
 @cache
 def _name(context: Context) -> str:
-    return (
-        context
-        if isinstance(context, str)
-        else " ".join(part if isinstance(part, str) else str(int(part)) for part in context)
-    )
+    if isinstance(context, str):
+        return context
+    return " ".join(part if isinstance(part, str) else str(int(part)) for part in context)
 
 
 class Writer:

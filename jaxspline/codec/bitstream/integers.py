@@ -207,10 +207,8 @@ class IntegerModel:
         state = last = before = 0
         self.begin(guides[0, 0])
         for i in range(len(values)):
-            expected, signs = (
-                self.expect(guides[0, i], guides[1, i], guides[2, i]),
-                3 * before + last,
-            )
+            expected = self.expect(guides[0, i], guides[1, i], guides[2, i])
+            signs = 3 * before + last
             if trellis:
                 value = (values[i] + (1 if values[i] > 0 else 0)) >> 1
                 odd, expected = state & 1, expected / (2 * _HALF_STEP)

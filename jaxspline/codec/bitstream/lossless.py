@@ -60,18 +60,20 @@ class LosslessCoder:
     def __init__(self, coder: RangeCoder, leads: int, length: int) -> None:
         longest = length + MOST_PERIOD + MOST_WIDTH  # of a lattice's source
         self.coder, self.length, self.sources = coder, length, SourceCoder(coder, leads, longest)
-        self.lattice, self.last_lattice = LatticeCoder(), None
+        self.lattice = LatticeCoder()
+        self.last_lattice: Lattice | None = None
+        self.palette_lead: LosslessLead | None = None
         self.integers, self.extra, self.base, bits = np.empty((4, longest), np.int64)
         self.double_bits, self.doubles = bits, bits.view(np.float64)
         self.single_bits, self.singles = bits.view(np.intc), bits.view(np.float32)
         self.estimates, self.palette = np.empty((2, length))
-        self.kind, self.new_lattice, self.based, self.palette_lead = 0, False, False, None
+        self.kind, self.new_lattice, self.based = 0, False, False
 
     def write(self, lead: LosslessLead, modelled: bool) -> None:
         """Write the next lead, which is one of the model's if `modelled`."""
         self.kind, source, extra, self.palette_lead, lattice, base = lead
         self.new_lattice = lattice is not None and lattice is not self.last_lattice
-        if self.new_lattice:
+        if lattice and self.new_lattice:
             self.lattice.load(lattice)
             self.last_lattice = lattice
         self.based = base is not None

@@ -55,7 +55,8 @@ class BlockWriter:
         segment, coder = layout.segment_length(channels[0].fs), self.writer.coder
         edges = wavelet.band_edges(length, layout.wavelet_depth(length, segment))
         self.lossy = ResidualCoder(coder, edges, segment)
-        self.lossless, self.sizes = None, (len(channels), length)
+        self.lossless: LosslessCoder | None = None
+        self.sizes = len(channels), length
 
     def references(self, length: int) -> list[Int[np.ndarray, " length"]]:
         """The integers from which the next lossless lead may predict a source of this length."""
@@ -93,10 +94,8 @@ def unpack(
     model = unpack_model(shared, count) if shared else models.read(reader, count)
     beats, coder = models.read_beats(reader, model, length), reader.coder
     synthesis = Synthesis(model, beats, channels, length, start, stop)
-    lossy, residual = (
-        ResidualCoder(coder, synthesis.edges, synthesis.segment),
-        synthesis.new_residual(),
-    )
+    lossy = ResidualCoder(coder, synthesis.edges, synthesis.segment)
+    residual = synthesis.new_residual()
     lossless = LosslessCoder(coder, count, length) if len(model.leads) < count else None
     result, order = np.empty((count, length)), [0] * 16
     for position, row in enumerate(model.order(count)):

@@ -29,7 +29,7 @@ cdef class RangeCoder:
     cdef bint code_bit(self, bint bit, int ones) noexcept nogil
     @cython.locals(result=i64, piece=i64)
     cpdef i64 code_bits(self, i64 value, int width) noexcept nogil
-    @cython.locals(key=i64, row=i64)
+    @cython.locals(key=i64, row=i64, letter=i64)
     cdef i64 _context(self, const char *name, int variant) noexcept nogil
     cdef bint _counted(self, i64 row, i64 slot, bint bit) noexcept nogil
     cpdef bint flag(self, const char *name, i64 variant, bint bit) noexcept nogil

@@ -25,8 +25,8 @@ def damaged(what: str) -> ArchiveError:
 class RangeCoder:
     """Decodes `payload`, or encodes if there is none.
 
-    Flags and small numbers adapt to their context, which is a `name` and a `variant` of it. Whatever
-    the bytes, a decoder returns values from `low` to `high` or raises `ArchiveError`.
+    Flags and small numbers adapt to their context: a `name` and a `variant` of it. For any
+    bytes, a decoder returns values from `low` to `high` or raises `ArchiveError`.
 
     Attributes:
         low: The lower end of the interval; in a decoder, the code's distance from that end.
@@ -134,7 +134,8 @@ class RangeCoder:
         """The row of `counts` for a context, found by a 40-bit hash that no two of them share."""
         key, at = variant + 1, 0
         while name[at] if cython.compiled else at < len(name):
-            key = (key * 1000003 + (name[at] if cython.compiled else ord(name[at]))) & _KEYS
+            letter: int = name[at] if cython.compiled else ord(name[at])  # type: ignore[assignment]
+            key = (key * 1000003 + letter) & _KEYS
             at += 1
         row = (key >> 12) & (_CONTEXTS - 1)
         while self.keys[row] and self.keys[row] != key:

@@ -12,10 +12,8 @@ from jaxspline.codec.bitstream.range_coder import RangeCoder
 _OFTEN = [0, 1, 2, 3, 4, 4, *[5] * 4, *[6] * 10, 7]  # the class of up to 20 hits
 # What a rate moves towards after a miss and after a hit. That of an empty slot stays 0.
 _OUTCOMES = [2.0**-10, 1.0, 0.0, 0.0]
-_LEAST_RATES = [
-    0.375,
-    0.625,
-]  # of a guess that is offered, if it differs from the linear one or not
+# The least rate of a guess that is offered, if it differs from the linear one and if it does not.
+_LEAST_RATES = [0.375, 0.625]
 _MEMORY = 256.0
 _STEPS = [1, 2**32]  # what a tally grows by after a miss and after a hit
 

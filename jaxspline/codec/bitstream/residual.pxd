@@ -29,7 +29,7 @@ cdef class ResidualCoder:
     @cython.locals(code=i64, nudge=i64, change=i64, trellis=bint)
     cdef int _code_bands(self, Residual residual) except -1 nogil
     cdef int _code_finer(self, i64[::1] finer) except -1 nogil
-    @cython.locals(count=i64)
+    @cython.locals(count=i64, code=i64)
     cdef int _code_corrections(self, Residual residual) except -1 nogil
     @cython.locals(start=i64, stop=i64)
     cdef int _code_plateaus(self, Residual residual) except -1 nogil

@@ -42,7 +42,7 @@ class Residual:
         self.step, self.corrected, self.spacing, self.n_plateaus = 0, False, 0.0, 0
 
     def _carve(self, room: Int[np.ndarray, " all"], bands: int, segments: int, length: int) -> None:
-        """The integer arrays as parts of one, since making each takes as long as a hundred values."""
+        """The integer arrays as parts of one, since making each would take longer than using it."""
         small = 4 * bands + segments
         room[:small] = 0
         self.precisions, self.used = room[:bands], room[bands : 2 * bands]
@@ -126,9 +126,8 @@ class ResidualCoder:
         if self.coder.flag("sparse", 0, _SPARSE * count < length):
             return sequences.code_sparse(self.coder, "corrections", residual.corrections)
         code = scales.code_of(_mean(residual.corrections), 2) if count else 0
-        self.guides[:, :] = scales.size_of(
-            self.coder.small("correction size", 0, code, -60, 120), 2
-        )
+        code = self.coder.small("correction size", 0, code, -60, 120)
+        self.guides[:, :] = scales.size_of(code, 2)
         self.corrections_model.reset()
         self.corrections_model.code_guided(residual.corrections, self.guides, False, 0)
         return 0

@@ -113,7 +113,7 @@ def code_templates(
     coordinates: Int[np.ndarray, "templates leads functions"],
     neighbours: Int[np.ndarray, "functions 2"],
 ) -> None:
-    """A cluster's mean, and then its components, which begin with the root of the mean's activity."""
+    """A cluster's mean, then its components, which begin with the root of the mean's activity."""
     activity = np.empty(coordinates.shape[2])
     activity[:] = 0.0
     _code_template(means, coordinates[0], neighbours, activity, 64.0)

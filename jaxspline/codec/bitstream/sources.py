@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 
 from jaxspline.codec.bitstream import combination, prediction, scales, storage
 from jaxspline.codec.bitstream.combination import Combination
+from jaxspline.codec.bitstream.integers import IntegerModel
 from jaxspline.codec.bitstream.range_coder import RangeCoder
 from jaxspline.codec.bitstream.repeats import Repeats
 
@@ -63,7 +64,9 @@ class SourceCoder:
 
     def __init__(self, coder: RangeCoder, leads: int, longest: int) -> None:
         self.coder, self.model = coder, prediction.sample_model(coder)
-        self.remainders_model, self.repeats = None, None  # large, and so made when needed
+        # These are large, and so made when they are needed.
+        self.remainders_model: IntegerModel = None  # type: ignore[assignment]
+        self.repeats: Repeats = None  # type: ignore[assignment]
         self.known, self.lengths = np.empty((3 * leads + 1, longest), np.int64), [0] * 48
         self.count, self.chosen = 0, [0] * 48
         self.activities, self.activity_lengths = np.empty((leads, longest)), [0] * 16
@@ -167,12 +170,10 @@ class SourceCoder:
             some = self.cross[k, 0] != 0 or self.cross[k, 1] != 0 or self.cross[k, 2] != 0
             some = self.coder.flag("cross", 0, some)
             for lag in range(3):
-                tap = self.cross[k, lag]
-                self.cross[k, lag] = (
-                    self.coder.small("cross tap", lag == 1, tap, -_MOST_TAP, _MOST_TAP)
-                    if some
-                    else 0
-                )
+                tap = self.cross[k, lag] if some else 0
+                if some:
+                    tap = self.coder.small("cross tap", lag == 1, tap, -_MOST_TAP, _MOST_TAP)
+                self.cross[k, lag] = tap
         return 0
 
     def _predict_across(self, references: int, unit: float, offsets: Signal) -> None:

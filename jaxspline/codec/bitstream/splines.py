@@ -28,7 +28,8 @@ class Basis:
     def __init__(self, free: tuple[int, ...], width: int, levels: int) -> None:
         room = 1 + (1 << levels)
         self.knots, self.order = np.empty(room, np.int64), np.empty(room, np.int64)
-        self.neighbours, self.width, self.tables = np.empty((room, 2), np.int64), width, None
+        self.neighbours, self.width = np.empty((room, 2), np.int64), width
+        self.tables: _Tables = None  # type: ignore[assignment]
         self.knots[0], self.knots[1], self.order[0], self.order[1] = 0, width + 1, 0, 1
         self.ends = self._add_levels(np.array(free, np.int64), levels)
 

@@ -34,20 +34,16 @@ class Scaling(NamedTuple):
 def inward(values: Signal, exponent: int, centre: float, signal: Signal) -> None:
     """From stored values to coding units. Two factors, as one may be beyond a float's range."""
     most = max(-1000, min(-exponent, 1000))
-    first, second = (
-        ldexp(1.0, cython.cast(cython.int, -exponent - most)),
-        ldexp(1.0, cython.cast(cython.int, most)),
-    )
+    first = ldexp(1.0, cython.cast(cython.int, -exponent - most))
+    second = ldexp(1.0, cython.cast(cython.int, most))
     for i in range(len(values)):
         signal[i] = values[i] * first * second - centre
 
 
 def outward(signal: Signal, exponent: int, centre: float, values: Signal) -> None:
     most = max(-1000, min(exponent, 1000))
-    first, second = (
-        ldexp(1.0, cython.cast(cython.int, exponent - most)),
-        ldexp(1.0, cython.cast(cython.int, most)),
-    )
+    first = ldexp(1.0, cython.cast(cython.int, exponent - most))
+    second = ldexp(1.0, cython.cast(cython.int, most))
     for i in range(len(signal)):
         values[i] = (signal[i] + centre) * first * second
 

@@ -42,10 +42,8 @@ class Synthesis:
         self.edges = wavelet.band_edges(length, self.depth)
         self.storage, self.leads = Storage(channels), len(model.leads)
         self.rendered = model.render(beats, length, self.start, self.stop)
-        self.coefficients, self.signals = (
-            np.empty((self.leads, length)),
-            np.empty((self.leads, length)),
-        )
+        self.coefficients = np.empty((self.leads, length))
+        self.signals = np.empty((self.leads, length))
         self.prediction = np.empty(length)
         self.rows, self.exponents, self.centres = [0] * 16, [0] * 16, [0.0] * 16
         self.sources, weights = [-1] * 16, np.empty((self.leads, self.leads))
@@ -96,10 +94,8 @@ class Synthesis:
             level, begin, end = self.level_of(band), self.edges[band], self.edges[band + 1]
             first = begin + wavelet.first_needed(self.start, level)
             last = min(begin + wavelet.last_needed(self.stop, level), end)
-            own, factors = (
-                self.coefficients[position, first:last],
-                residual.factors[band, :position],
-            )
+            own = self.coefficients[position, first:last]
+            factors = residual.factors[band, :position]
             dequantise.mix(self.coefficients, factors, residual.precisions[band], first, own)
             for lead in range(position):
                 some = some or factors[lead] != 0

@@ -74,7 +74,8 @@ def plateaus(
     starts, stops, values = edges[:-1], edges[1:], samples[edges[:-1]]
     jumps = np.abs(np.diff(values, prepend=values[0], append=values[-1])) > _LOUD * usual
     railed = ((values == low) | (values == high)) & jumps[:-1] & jumps[1:]
-    wanted, found = np.flatnonzero(flat[starts] | railed), []
+    wanted = np.flatnonzero(flat[starts] | railed)
+    found: list[Plateau] = []
     for span in spans:
         runs = wanted[(starts[wanted] >= span.start) & (starts[wanted] < span.stop)]
         room = -(-(span.stop - span.start) // segment)  # the format's limit

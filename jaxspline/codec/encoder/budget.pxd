@@ -26,5 +26,5 @@ cdef class Errors:
     cdef bint is_broken(self, i64 row) noexcept nogil
     @cython.locals(broken=bint)
     cpdef bint any_broken(self) noexcept nogil
-    @cython.locals(count=i64)
-    cpdef i64 count_over(self) noexcept nogil
+    @cython.locals(count=i64, surplus=double, excess=double)
+    cpdef over(self)

@@ -60,9 +60,7 @@ class Errors:
         self.window, self.scale, self.segment = budget.window, budget.scale, budget.segment
         self.open_start = span.start > 0 or budget.joined[0]
         self.open_end = span.stop < len(budget.samples) or budget.joined[1]
-        longest = len(self.samples) + (
-            len(budget.samples) if self.open_start or self.open_end else 0
-        )
+        longest = len(self.samples) + len(budget.samples) * (self.open_start or self.open_end)
         self.shorter = max(1, min(math.floor(budget.fs), longest))
         self.longer = max(1, min(math.ceil(budget.fs), longest))
         self.squares, self.largest, self.windows = np.empty((3, len(self.counts)))
@@ -113,9 +111,8 @@ class Errors:
         squares = largest = missing = 0.0
         for other in range(max(row - reach, 0), row + 1):
             squares, largest = squares + self.squares[other], max(largest, self.largest[other])
-            missing += (
-                min(self.segment, len(self.samples) - other * self.segment) - self.counts[other]
-            )
+            missing += min(self.segment, len(self.samples) - other * self.segment)
+            missing -= self.counts[other]
         cut = (self.open_start and row < reach) or (self.open_end and row == len(self.counts) - 1)
         fewest = 1.0 if cut else max(self.shorter - missing, 1.0)
         return min(largest * largest, squares / fewest) > self.window
@@ -161,9 +158,11 @@ class Errors:
             broken = broken or self.is_broken(row)
         return broken
 
-    def count_over(self) -> int:
-        """The segments that have an excess over 1."""
-        count = 0
+    def over(self) -> tuple[int, float]:
+        """How many segments have an excess over 1, and the squared error that they must lose."""
+        count, surplus = 0, 0.0
         for row in range(len(self.counts)):
-            count += self.excess(row) > 1
-        return count
+            excess = self.excess(row)
+            if excess > 1:
+                count, surplus = count + 1, surplus + self.squares[row] * (1 - 1 / excess)
+        return count, surplus

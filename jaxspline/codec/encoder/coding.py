@@ -37,13 +37,14 @@ class Payloads(NamedTuple):
 def code(prepared: Prepared, modelled: Modelled, mapper: Mapper) -> Payloads:
     """The group as wavelet residuals, or sample by sample where that is shorter."""
     if all(lead.lossless for lead in prepared.leads):
-        return _sample_by_sample(prepared, modelled, math.inf, mapper)
+        exact = _sample_by_sample(prepared, modelled, math.inf, mapper)
+        assert exact is not None
+        return exact
     found = _as_residuals(prepared, modelled, mapper)
     dense = 8 * found.size > _DENSE_BITS * prepared.samples.size
     if dense and all(lead.tolerance * lead.unit < _DENSE_TOLERANCE for lead in prepared.leads):
-        other = _sample_by_sample(
-            prepared, modelled, len(found.blocks[len(found.blocks) // 2]), mapper
-        )
+        middle = found.blocks[len(found.blocks) // 2]
+        other = _sample_by_sample(prepared, modelled, len(middle), mapper)
         return other if other and other.size < found.size else found
     return found
 
@@ -137,9 +138,8 @@ def _sample_by_sample(
     shared, middle, best = min(trials, key=lambda trial: len(trial[0]) / count + len(trial[1]))
     if len(middle) >= to_beat:
         return None
-    return Payloads(
-        shared, mapper(lambda k: middle if k == count // 2 else block(best, k), range(count))
-    )
+    blocks = mapper(lambda k: middle if k == count // 2 else block(best, k), range(count))
+    return Payloads(shared, blocks)
 
 
 def _spacing(lead: Lead, safe: bool) -> int:
@@ -153,11 +153,11 @@ def _spacing(lead: Lead, safe: bool) -> int:
 
 
 def _is_shared(modelled: Modelled) -> bool:
-    """Whether the model has bytes of its own. An empty one, or that of one block, is in the block."""
+    """Whether the model has bytes of its own. An empty one, or one block's, is in the block."""
     return len(modelled.beats) > 1 and bool(modelled.model.leads)
 
 
 def _shared(prepared: Prepared, modelled: Modelled) -> bytes:
-    return (
-        payload.pack_model(modelled.model, len(prepared.samples)) if _is_shared(modelled) else b""
-    )
+    if not _is_shared(modelled):
+        return b""
+    return payload.pack_model(modelled.model, len(prepared.samples))

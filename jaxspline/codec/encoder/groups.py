@@ -1,4 +1,4 @@
-"""Cutting recordings into blocks, which decode alone, and into groups of those, which share a model."""
+"""Cutting recordings into blocks, which decode alone, and groups of those, which share a model."""
 
 import heapq
 import math
@@ -89,9 +89,8 @@ def _groups(
     length, segment = len(channels[0].samples), layout.segment_length(channels[0].fs)
     coarseness = 1 if target.safe else max((target.prdn or 0) / DEFAULT_PRDN, 1)
     longest = round(_BLOCK_SECONDS * min(coarseness, _MOST_COARSENESS) ** _BYTES_EXPONENT) * segment
-    segments = max(
-        min(max(longest, _LEAST_LENGTH), _MOST_BLOCK_VALUES // len(indices)) // segment, 1
-    )
+    longest = min(max(longest, _LEAST_LENGTH), _MOST_BLOCK_VALUES // len(indices))
+    segments = max(longest // segment, 1)
 
     def block_edges(start: int, stop: int) -> list[int]:
         count = (stop - start) / segment

@@ -56,8 +56,9 @@ def prepare(group: Group) -> Prepared:
     for count, lead in enumerate(leads, 1):
         rounding = derived.ROUNDING * lead.budget.scale**2 if lead.rounding else 0.0
         slack = max(_DERIVED_SHARE * lead.tolerance**2, rounding)
-        varies = covariance is not None and count > 1 and covariance[count - 1, count - 1] > slack
-        found = derived.combination(covariance[:count, :count], slack) if varies else None
+        found = None
+        if covariance is not None and count > 1 and covariance[count - 1, count - 1] > slack:
+            found = derived.combination(covariance[:count, :count], slack)
         order.append(LossyLead(lead.row, lead.scaling, found))
     return Prepared(group, samples, leads, order)
 

@@ -61,10 +61,8 @@ def quantise(scaled: Signal, priors: Signal | None, trellis: bool, lagrange: flo
     result, quantiser = np.zeros(len(scaled), np.int64), Quantiser(len(scaled))
     if len(scaled):
         quantiser.survey(scaled, result[:0])
-        quantiser.priors, quantiser.has_priors = (
-            scaled if priors is None else priors,
-            priors is not None,
-        )
+        if priors is not None:
+            quantiser.priors, quantiser.has_priors = priors, True
         if trellis:
             quantiser.follow_trellis(scaled, result[:0], lagrange, result)
         else:
@@ -107,6 +105,7 @@ class Quantiser:
         self.sums = np.empty(length + 2 * _FAR + 1, np.int64)
         self.choices, self.has_priors = np.empty((length, 5), np.int64), False
         self.mean = self.parents_scale = 0.0
+        self.priors: Signal
 
     def survey(self, scaled: Signal, parents: Values) -> None:
         """Running sums of the rounded magnitudes, with the ends repeated, and their mean."""
@@ -136,9 +135,9 @@ class Quantiser:
             j = min(i >> 1, last)
             sides = abs(parents[max(j - 1, 0)]) + abs(parents[min(j + 1, last)])
             expected += self.parents_scale * (0.25 * sides + 0.5 * abs(parents[j]))
-        return (
-            expected + _PRIOR_WEIGHT * (self.priors[i] - expected) if self.has_priors else expected
-        )
+        if self.has_priors:
+            expected += _PRIOR_WEIGHT * (self.priors[i] - expected)
+        return expected
 
     def round(self, scaled: Signal, parents: Values, lagrange: float, values: Values) -> bool:
         """Each value to the integer below or above it, whichever costs less.
@@ -192,18 +191,11 @@ class Quantiser:
                 following[branch] = lower if lower < upper else upper
                 survivors |= (upper < lower) << branch
             self.choices[i, 4] = survivors
-            totals[0], totals[2], totals[5], totals[7] = (
-                following[0],
-                following[1],
-                following[2],
-                following[3],
-            )
-            totals[1], totals[3], totals[4], totals[6] = (
-                following[4],
-                following[5],
-                following[6],
-                following[7],
-            )
+            # `SUCCESSORS` written out, which keeps the totals in registers.
+            totals[0], totals[2] = following[0], following[1]
+            totals[5], totals[7] = following[2], following[3]
+            totals[1], totals[3] = following[4], following[5]
+            totals[4], totals[6] = following[6], following[7]
         state = 0
         for other in range(8):
             state = other if totals[other] < totals[state] else state

@@ -17,7 +17,7 @@ cdef class Regression:
     cpdef bint can_take(self, i64 row) noexcept nogil
     cpdef void take(self, i64 row) noexcept nogil
     @cython.locals(best=i64, gain=double, own=double)
-    cpdef void select(self, i64 count, double noise, double price, i64 most) noexcept nogil
+    cpdef void select(self, i64 count, double noise, double cost, i64 most) noexcept nogil
     @cython.locals(rest=double, rank=i64, later=i64)
     cpdef void round(self, i64 taken, i64 precision, i64 most, i64[::1] factors) noexcept nogil
     @cython.locals(total=double, product=double)

@@ -58,8 +58,8 @@ class Regression:
                 for column in range(self.target + 1):
                     self.swept[other, column] -= share * self.swept[row, column]
 
-    def select(self, count: int, noise: float, price: float, most: int) -> None:
-        """Take the best regressor, up to `most`, while that saves `price` bits in `count` values."""
+    def select(self, count: int, noise: float, cost: float, most: int) -> None:
+        """Take the best regressor, up to `most`, while it saves its `cost` in bits on `count`."""
         while self.taken < most:
             best, gain = 0, 0.0
             for row in range(self.target):
@@ -68,7 +68,7 @@ class Regression:
                     own = product * product / self.swept[row, row]
                     best, gain = (row if own > gain else best), max(gain, own)
             residual = self.residual()
-            if bits(residual, count, noise) - bits(residual - gain, count, noise) < price:
+            if bits(residual, count, noise) - bits(residual - gain, count, noise) < cost:
                 return
             self.take(best)
 
@@ -102,7 +102,7 @@ class Regression:
 
 
 def bits(variance: float, count: int, noise: float) -> float:
-    """The rate of Gaussian values, count / 2 · log₂(1 + variance / noise), where `noise` is free."""
+    """The bits of Gaussian values, count / 2 · log₂(1 + variance / noise), if `noise` is free."""
     return count / 2.0 * log2(1 + max(variance, 0.0) / noise)
 
 

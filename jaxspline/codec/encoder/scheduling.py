@@ -11,9 +11,8 @@ from jaxspline.codec.blocks import BlockGroup
 from jaxspline.codec.encoder.groups import Group
 from jaxspline.codec.threads import batches, map_threads
 
-Mapper = Callable[
-    [Callable, Sequence], list
-]  # a function's results on some items, maybe by threads
+# Gives a function's results on some items, in order, and maybe by threads.
+Mapper = Callable[[Callable, Sequence], list]
 
 _BATCH_VALUES = 2**20  # short recordings share the calls of JAX programs, up to so many samples
 _MOST_BATCHES = 4  # at work at once, each with up to 300 MB; further threads share their blocks

@@ -13,7 +13,7 @@ _NORMAL_OCTAVES = 1000  # 2**k is a normal float64 up to here
 
 
 def quantile(values: Float[np.ndarray, "*rows values"], share: float) -> Float[np.ndarray, "*rows"]:
-    """The value with this share of each row before it. For short rows `np.quantile` is far slower."""
+    """The value with this share of each row before it. `np.quantile` is slow on short rows."""
     return np.sort(values)[..., int(share * values.shape[-1])]
 
 

@@ -35,13 +35,12 @@ def verify(prepared: Prepared, coded: Payloads, mapper: Mapper) -> BlockGroup:
     except ArchiveError as error:
         raise RuntimeError(f"the encoder wrote a block that does not decode: {error}") from error
     lossy = {lead.row: lead for lead in leads}
-    errors = mapper(
-        lambda row: _checked(
-            group, row, samples[row], np.concatenate([part[row] for part in parts]), lossy.get(row)
-        ),
-        rows,
-    )
-    return BlockGroup(group.recording, model, blocks, tuple(errors))
+
+    def check(row: int) -> ErrorSums:
+        restored = np.concatenate([part[row] for part in parts])
+        return _checked(group, row, samples[row], restored, lossy.get(row))
+
+    return BlockGroup(group.recording, model, blocks, tuple(mapper(check, rows)))
 
 
 def _checked(

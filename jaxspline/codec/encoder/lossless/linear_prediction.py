@@ -30,7 +30,7 @@ Values = Int[np.ndarray, " values"]
 
 _EQUATIONS, _SELECTION_EQUATIONS = 8192, 1024  # at most, for the taps and to choose the references
 _LEAST_LENGTH, _LEAST_EQUATIONS = 4 * MOST_ORDER, 2 * MOST_ORDER
-_RUN = 16
+_RUN = 16  # consecutive equations, which are filled in by one vectorised loop
 _MOST_REFERENCES = 4  # more saved under 0.01% on PTB-XL and LUDB
 _CROSS_TAPS, _ORDER_UNIT = 3, 4  # as the format has them
 _TAP_BITS = 7  # about what one takes; a reference also takes as much to name
@@ -44,9 +44,8 @@ def fit_predictor(values: Values, references: Sequence[Values]) -> Predictor:
     differences, cross = _differences(values), np.zeros((len(references), _CROSS_TAPS), np.int64)
     if len(values) < _LEAST_LENGTH or not differences.any():
         mean = float(np.abs(differences).sum(dtype=float)) / len(values) + _LEAST_MEAN
-        return Predictor(
-            _PLAIN_PRECISION, np.zeros(0, np.int64), cross, code_of(mean, MEANS_PER_OCTAVE)
-        )
+        code = code_of(mean, MEANS_PER_OCTAVE)
+        return Predictor(_PLAIN_PRECISION, np.zeros(0, np.int64), cross, code)
     # The equations come in runs, each of which predicts consecutive differences from its start on.
     # Held values, as in gaps, teach nothing.
     starts = np.arange(MOST_ORDER, len(differences) - _RUN, _RUN)
@@ -59,20 +58,12 @@ def fit_predictor(values: Values, references: Sequence[Values]) -> Predictor:
     crossing = _CROSS_TAPS * len(chosen)
     design = np.empty((crossing + MOST_ORDER + 1, len(weights)))
     for k, index in enumerate(chosen):
-        _fill(
-            design[_CROSS_TAPS * k :],
-            _differences(references[index]),
-            starts,
-            weights,
-            -1,
-            1,
-            _CROSS_TAPS,
-        )
+        rows, other = design[_CROSS_TAPS * k :], _differences(references[index])
+        _fill(rows, other, starts, weights, -1, 1, _CROSS_TAPS)
     _fill(design[crossing:], differences, starts, weights, -1, -1, MOST_ORDER)
     _fill(design[len(design) - 1 :], differences, starts, weights, 0, 0, 1)
-    taps, size, precision = _taps(
-        design @ design.T, crossing, len(values), _NOISE * (weights @ weights)
-    )
+    noise = _NOISE * (weights @ weights)
+    taps, size, precision = _taps(design @ design.T, crossing, len(values), noise)
     errors = (design[len(design) - 1] - (taps[:size] * 2.0**-precision) @ design[:size]) / weights
     mean = (float(np.abs(np.rint(errors)).sum()) + 0.5) / len(errors)
     cross[chosen] = taps[:crossing].reshape(-1, _CROSS_TAPS)
@@ -118,8 +109,8 @@ def _best_references(
     rows = np.empty((len(references) + 1, len(weights)))
     for row, each in enumerate([*references, values]):
         _fill_curvature(rows[row], each, starts, weights)
-    fit, price = regression.regression_on(rows @ rows.T), (_CROSS_TAPS + 1) * _TAP_BITS
-    fit.select(len(values), _NOISE * (weights @ weights), price, _MOST_REFERENCES)
+    fit, cost = regression.regression_on(rows @ rows.T), (_CROSS_TAPS + 1) * _TAP_BITS
+    fit.select(len(values), _NOISE * (weights @ weights), cost, _MOST_REFERENCES)
     return np.asarray(fit.order)[: fit.taken].tolist()
 
 
@@ -146,7 +137,7 @@ def _fill(
     change: int,
     count: int,
 ) -> None:
-    """Row j takes the weighted differences that lie `lag + j · change` after each equation's own."""
+    """Row j takes the weighted differences that lie `lag + j · change` after each equation's."""
     with cython.nogil:
         for row in range(count):
             for run in range(len(starts)):

@@ -125,10 +125,10 @@ class Planner:
         """The lead as it is, or as indices into its distinct values."""
         distinct, counts = np.unique(signal, return_counts=True)
         low, high = counts.cumsum().searchsorted(np.multiply(_MIDDLE, len(signal)))
-        dense = direct.kind == lossless.INTEGERS and distinct[high] - distinct[low] <= _SPARSE * (
-            high - low
-        )
-        if dense or len(distinct) * _PALETTE_REPEATS > len(signal):
+        if len(distinct) * _PALETTE_REPEATS > len(signal):
+            return direct
+        integers = direct.kind == lossless.INTEGERS
+        if integers and distinct[high] - distinct[low] <= _SPARSE * (high - low):
             return direct
         own, whole = Planner(lambda _: [], []), _integers(distinct)
         palette = (

@@ -21,7 +21,7 @@ _LEAST_LENGTH, _GLANCE = 256, 64  # samples to find a fraction, and to rule out 
 _LEAST_RANGE, _MOST_RANGE = 24, 2**16
 _LEAST_SAVING = 0.15  # bits a sample
 # The last lead's lattice need not be written again, which is worth about the first figure. It is
-# taken without a search if it explains the values, and saves within the second of what it saved there.
+# taken without a search if it explains the values, and saves at most the second less than before.
 _REUSE_BITS, _SAME_BITS = 0.02, 0.05
 _PADDING = 8  # times the histogram's length, for its spectrum
 _MOST_STEP = 64

@@ -52,7 +52,7 @@ def correct(
 
 
 def _lower(thresholds: Segments, errors: Errors, first: Segments, number: int) -> float:
-    """Set the thresholds of this round, and return the least that a `first` error exceeds, or -1."""
+    """Set this round's thresholds, and return the least that a `first` error exceeds, or -1."""
     least = -1.0
     for row in range(len(thresholds)):
         if number > _ROUNDS or (number and errors.is_broken(row)):

@@ -15,6 +15,7 @@ from jaxspline.codec.encoder import regression
 from jaxspline.codec.encoder.regression import Regression
 
 Signal = Float[np.ndarray, " samples"]
+Leads = Float[np.ndarray, "leads samples"]
 
 _SAMPLE = 2048  # coefficients of a band that are looked at, at most
 _QUIET = 1 / 16.0  # of the distortion level; the quantiser leaves nothing of a band under this
@@ -37,13 +38,13 @@ class MixFitter:
     def choose(
         self,
         target: Signal,
-        references: Float[np.ndarray, "leads samples"],
+        references: Leads,
         edges: Int[np.ndarray, " bands+1"],
         level: float,
         factors: Int[np.ndarray, "bands at_least_leads"],
         precisions: Int[np.ndarray, " bands"],
     ) -> None:
-        """Set each band's factors and their precision, which must be 0, at this distortion level."""
+        """Set each band's factors and precision, which must be 0, for this distortion level."""
         leads = len(references)
         for band in range(len(precisions) if leads else 0):
             count = edges[band + 1] - edges[band]
@@ -68,9 +69,8 @@ class MixFitter:
         return regression.bits(self.fit.residual_of(factors, precision), count, level)
 
     def _take_moments(
-        self, target: Signal, references: Float[np.ndarray, "leads samples"], start: int, count: int,
-        level: float,
-    ) -> bool:  # fmt: skip
+        self, target: Signal, references: Leads, start: int, count: int, level: float
+    ) -> bool:
         """Mean products over a band, or False if it is quiet.
 
         Bits grow with the logarithm of the error, so each weight is 1 / the variance nearby.

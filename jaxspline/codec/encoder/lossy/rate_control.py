@@ -28,15 +28,14 @@ _FIRST_SHARE, _SOUGHT_SHARE, _ENOUGH = 0.92, 0.99, (0.98, 0.98, 0.97, 0.963)
 _TRIALS, _SHORT_TRIALS, _SHORT = 10, 40, 2**15  # a lead of so few samples gets more trials
 # By trial, the share of segments that may be left to corrections instead of finer steps.
 _LEFT_TO_CORRECTIONS = 0.01, 0.05, 0.05, 1.0
+_MOST_SURPLUS = 0.005  # of the total; what corrections take from it is allowance that goes unused
 # A short signal's error moves in jumps. After the first trials, other multiples of λ offer other
 # jumps, each for a few trials.
 _PATIENCE, _TRIALS_EACH, _MULTIPLES = 3, 4, (1.0, 1.1, 0.9, 1.25, 0.8, 1.5, 0.65, 2.0, 0.5)
-# The secant's slope: at first, and its limits. It is measured only between logarithms this far apart.
+# The secant's slope: at first, and its limits. It takes logarithms that are this far apart.
 _FIRST_SLOPE, _SLOPES, _LEAST_RUN = 1.0, (0.4, 4.0), 0.01
 _MOVES = -3.0, 1.5  # the limits on one change of the target's logarithm
-_RETREAT = (
-    0.004  # times the cube of the trials that have all failed, by how much more it then falls
-)
+_RETREAT = 0.004  # times the cube of the trials that have all failed: how much more it then falls
 _LEAST_TARGET, _LEAST_SHARE = 1e-30, 1e-3  # keep the logarithms finite
 
 
@@ -52,7 +51,7 @@ def search(lead: Lead, blocks: list[Trials], mapper: Mapper) -> bool:
     """Leave the blocks at the trial that uses most of the total but no more; False if none does."""
     budget, segments = lead.budget, len(lead.budget.counts)
     middle = np.asarray(blocks[len(blocks) // 2].coefficients)
-    noise = deviation_of(middle[len(middle) // 2 :]) if lead.usual_bound < math.inf else 0.0
+    noise = float(deviation_of(middle[len(middle) // 2 :])) if lead.usual_bound < math.inf else 0.0
     plan = StepPlan(lead, np.concatenate([block.forecast for block in blocks]), noise)
     firsts = [0, *accumulate(len(block.forecast) for block in blocks)]
 
@@ -73,8 +72,9 @@ def search(lead: Lead, blocks: list[Trials], mapper: Mapper) -> bool:
         run(setting := _Setting(code, np.array(plan.finer), multiple * LAGRANGE))
         total = sum(block.total for block in blocks)
         tried.append((reached, share := total / max(budget.total, sys.float_info.min)))
-        over = sum(block.errors.count_over() for block in blocks)
-        if over > _by_trial(_LEFT_TO_CORRECTIONS, number) * segments:
+        over, surplus = map(sum, zip(*(block.errors.over() for block in blocks), strict=True))
+        wasteful = surplus > _MOST_SURPLUS * budget.total and number < _PATIENCE
+        if wasteful or over > _by_trial(_LEFT_TO_CORRECTIONS, number) * segments:
             for first, block in zip(firsts, blocks, strict=False):
                 plan.tighten(first, block.errors)
         elif best_share <= share <= 1:

@@ -116,7 +116,7 @@ class StepPlan:
         return low + max(share, 0.0) * (high - low)
 
     def tighten(self, first: int, errors: Errors) -> None:
-        """Lower the ceilings of a block's segments, from `first` on, that were over in its trial."""
+        """Lower the ceilings of the segments, from `first` on, that were over in a trial."""
         for row in range(first, first + len(errors.counts)):
             excess = errors.excess(row - first)
             if excess > 1:

@@ -64,9 +64,10 @@ class Trials:
                 self.residual.factors, self.residual.precisions,
             )  # fmt: skip
             for band in range(len(self.trellis)):
+                start, stop = edges[band], edges[band + 1]
                 dequantise.mix(
                     self.synthesis.coefficients, self.residual.factors[band, :position],
-                    self.residual.precisions[band], edges[band], self.values[edges[band] : edges[band + 1]],
+                    self.residual.precisions[band], start, self.values[start:stop],
                 )  # fmt: skip
             for i in range(len(signal)):
                 self.coefficients[i] -= self.values[i]

@@ -1,7 +1,7 @@
 """The window around each beat, and its place by a matched filter.
 
-Each beat is cross-correlated with the median QRS complex, and moved to the top of a parabola through
-its best lag and those beside it. `template_fit.realign` refines that in every round.
+Each beat is cross-correlated with the median QRS complex, and moved to the top of a parabola
+through its best lag and those beside it. `template_fit.realign` refines that in every round.
 """
 
 from collections.abc import Mapping
@@ -45,9 +45,8 @@ class Window(NamedTuple):
     @classmethod
     def around(cls, peaks: Places, length: int, fs: float) -> "Window":
         usual = _SPAN * float(quantile(np.diff(peaks), _USUAL_QUANTILE))
-        width = max(
-            int(min(usual, _MOST_SECONDS * fs, templates.MOST_WIDTH)), templates.LEAST_WIDTH
-        )
+        width = int(min(usual, _MOST_SECONDS * fs, templates.MOST_WIDTH))
+        width = max(width, templates.LEAST_WIDTH)
         if width > _ROUND_FROM:
             width = min(round((width + 1) / _WIDTH_UNIT) * _WIDTH_UNIT, templates.MOST_WIDTH) - 1
         return cls(width, int(min(_LEAD_IN * width, _MOST_LEAD_IN * fs)), length, fs)
@@ -92,12 +91,9 @@ def align(detected: Mapping[int, Detected], signals: Mapping[int, Leads]) -> dic
     places = {}
     for key, rows in over_rows(correlate, _CHUNK, jobs).items():
         (window, peaks), stride = detected[key], strides[key]
-        lags = _best_lags(
-            rows.reshape(-1, len(peaks), rows.shape[1]).sum(axis=0), window.fs / stride
-        )
-        places[key] = window.on_ticks(
-            (peaks + lags * stride - window.before + window.width) * PHASES, 1
-        )
+        scores = rows.reshape(-1, len(peaks), rows.shape[1]).sum(axis=0)
+        moved = peaks + stride * _best_lags(scores, window.fs / stride)
+        places[key] = window.on_ticks((moved - window.before + window.width) * PHASES, 1)
     return places
 
 

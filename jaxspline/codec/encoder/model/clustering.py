@@ -2,7 +2,7 @@
 
 A cluster is a probabilistic PCA: a mean, and the components that `costs` finds worth their bits.
 Its cost is the squared error that those leave, plus λ times the bits of its templates, weights and
-labels. Clusters are split in two while that lowers the sum, and Lloyd's algorithm then refines them.
+labels. Clusters are split in two while that lowers the sum, and then refined by Lloyd's algorithm.
 """
 
 import numpy as np
@@ -50,9 +50,8 @@ class _Gaussian:
         self.label_cost = LAGRANGE * np.log2(everyone / count)
         bits = costs.template_bits(count * self.mean @ self.mean, leads) + _OUTLINE_BITS
         self.own_cost = _CAUTION * LAGRANGE * bits
-        self.cost = (
-            count * (variances.sum() + self.label_cost) - savings[kept].sum() + self.own_cost
-        )
+        members_cost = count * (variances.sum() + self.label_cost) - savings[kept].sum()
+        self.cost = members_cost + self.own_cost
 
     def costs(self, points: Points) -> Float[np.ndarray, " points"]:
         """Of coding each point as a member: a quadratic form, and what its weights take."""
@@ -94,11 +93,8 @@ def _split(
     along, radii = centred @ whole.axes[:, -1], np.einsum("pd,pd->p", centred, centred)
     for side in along > along.mean(), radii > quantile(radii, _INLIERS):
         for attempt in range(_MEAN_ROUNDS + _MODEL_ROUNDS):
-            if (
-                not _LEAST_MEMBERS
-                <= (count := np.count_nonzero(side))
-                <= len(side) - _LEAST_MEMBERS
-            ):
+            count = np.count_nonzero(side)
+            if min(count, len(side) - count) < _LEAST_MEMBERS:
                 break
             if attempt < _MEAN_ROUNDS:
                 here, there = side @ points / count, ~side @ points / (len(side) - count)

@@ -26,10 +26,7 @@ _TAPS, _FRAME, _CHUNK = 37, 1472, 8  # the filters' length at the highest workin
 # the others smooth over about a QRS complex.
 _LOW_PASS, _HIGH_PASS, _SMOOTHING = 0.01, 0.06, (0.04, 0.025)
 _SPAN_SECONDS = 2.0  # nearly every span of this length holds a beat
-_FLOOR_SAMPLE, _LEAST_FLOOR = (
-    512,
-    0.01,
-)  # the values behind a lead's floor; its least share of a peak
+_FLOOR_SAMPLE, _LEAST_FLOOR = 512, 0.01  # values behind a lead's floor; its least share of a peak
 _FLAT = 1e-12  # less energy than this is what rounding leaves of a flat line
 # The usual peak at a place is the fourth lowest of the spans within four of it. But it is at least
 # these shares of the median and of the greatest in the whole signal, so that a pause has no beats.

@@ -1,8 +1,8 @@
 """Mains hum and other spectral lines: found by Welch's method, and followed by demodulation.
 
 A peak of the residual's averaged periodogram, over the median of the bins around it, gives a
-frequency ω. The line is a(t)·cos ωt + b(t)·sin ωt, where a and b are linear splines with a knot every
-few seconds. They come from the residual's products with each hat function times e^(-iωt).
+frequency ω. The line is a(t)·cos ωt + b(t)·sin ωt, where a and b are linear splines with a knot
+every few seconds. They come from the residual's products with each hat function times e^(-iωt).
 """
 
 from collections.abc import Mapping

@@ -1,8 +1,8 @@
-"""Predicting the intervals between beats: a median, a shift by cluster, and a robust autoregression.
+"""Predicting the intervals between beats: a median, shifts by cluster, and an autoregression.
 
     interval[n] ≈ usual + shift[cluster after] + shift[cluster before] + Σₖ tapₖ · deviation[n - k]
 
-The taps are fitted by least squares, reweighted for Cauchy's loss so that ectopic beats count little.
+The taps are fitted by least squares, reweighted for Cauchy's loss to discount ectopic beats.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""The free knots of each cluster's templates, by FOBA and variable projection in the batched engine.
+"""Free knots for each cluster's templates, by FOBA and variable projection in one batch.
 
 All of a cluster's templates and leads share their knots. Knots that suit their leading singular
 vectors suit all of them, so only those few curves are fitted.

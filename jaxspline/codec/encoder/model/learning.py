@@ -105,15 +105,12 @@ def _unexplained(group: Prepared) -> Decomposition:
 
 def _without_loud_hum(batch: Batch) -> Batch:
     """Only the residual loses it, so that beats are not aligned to it. It is found again later."""
-    loud = {
-        k: each for k, each in batch.items() if each.noise.in_steps[:, :_FINE_BANDS].max() > _LOUD
-    }
-    return batch | {
-        key: batch[key]._replace(
-            residual=calm.residual, noise=noise.estimate(calm.residual, calm.leads)
-        )
-        for key, calm in _less_tones(loud, _LOUD_PEAK).items()
-    }
+    loud = {k: d for k, d in batch.items() if d.noise.in_steps[:, :_FINE_BANDS].max() > _LOUD}
+    found = dict(batch)
+    for key, calm in _less_tones(loud, _LOUD_PEAK).items():
+        estimate = noise.estimate(calm.residual, calm.leads)
+        found[key] = batch[key]._replace(residual=calm.residual, noise=estimate)
+    return found
 
 
 def _without_hum(batch: Batch) -> Batch:
@@ -155,9 +152,8 @@ def _with_new_noise(each: Decomposition) -> Decomposition:
 def _first_estimates(batch: Batch) -> dict[int, Estimated]:
     """Detect the beats, align them, and estimate each from the signal alone."""
     detected, metrics = {}, {}
-    for key, peaks in detection.detect(
-        {k: (each.residual, each.fs) for k, each in batch.items()}
-    ).items():
+    signals = {key: (each.residual, each.fs) for key, each in batch.items()}
+    for key, peaks in detection.detect(signals).items():
         if len(peaks) >= LEAST_BEATS:
             each = batch[key]
             detected[key] = Detected(Window.around(peaks, each.signal.shape[1], each.fs), peaks)
@@ -169,12 +165,10 @@ def _first_estimates(batch: Batch) -> dict[int, Estimated]:
 
 
 def _next_estimates(batch: Batch, fits: Mapping[int, Fitted]) -> dict[int, Estimated]:
-    metrics = {
-        key: Metric(
-            weighting.log_weights(batch[key].noise), batch[key].noise.steps, fit.beats.window.width
-        )
-        for key, fit in fits.items()
-    }
+    metrics = {}
+    for key, fit in fits.items():
+        logs, steps = weighting.log_weights(batch[key].noise), batch[key].noise.steps
+        metrics[key] = Metric(logs, steps, fit.beats.window.width)
     placed = {key: (fit.beats.window, fit.beats.places) for key, fit in fits.items()}
     return _estimates(placed, metrics, _weighted(batch, metrics), fits)
 

@@ -1,7 +1,7 @@
 """The templates' slowest sine terms, refitted to all beats at once by weighted least squares.
 
-Below a few hertz, overlapping windows and the baseline can stand in for each other, and Newton steps
-beat by beat converge slowly. Those few terms are cheap to solve for directly, on the coarse wavelet
+Below a few hertz, overlapping windows and the baseline can stand in for each other, and Newton
+steps beat by beat converge slowly. Those few terms are cheap to solve for, on the coarse wavelet
 bands. A coefficient with the variance σ² around it has the weight θ / (θ + σ²), as in `weighting`.
 """
 
@@ -41,9 +41,8 @@ def refit(fitted: Fitted, signal: Float[np.ndarray, "leads samples"]) -> Fitted:
     targets = wavelet.forward(residual, depth)[:, :count] / beats.metric.steps[:, None]
     trains = _pulse_trains(count, 1 << skipped, window.width, places, weights)
     design = wavelet.forward(trains, depth - skipped).astype(np.float32)
-    solutions = _solve(
-        design, targets.astype(np.float32), wavelet.band_edges(count, depth - skipped)
-    )
+    edges = wavelet.band_edges(count, depth - skipped)
+    solutions = _solve(design, targets.astype(np.float32), edges)
     changes = np.zeros((len(chosen), *fitted.series[0].shape[1:]), np.float32)
     changes[..., :_TERMS] = solutions.reshape(len(targets), -1, _TERMS).swapaxes(0, 1)
     series, whitened = [each.copy() for each in fitted.series], beats.whitened.copy()

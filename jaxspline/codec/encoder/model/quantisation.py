@@ -57,9 +57,8 @@ def quantise(prepared: Prepared, learnt: "Learnt | None", mapper: Mapper) -> Mod
         modelled = _quantised(prepared, learnt, mapper)
         if learnt.beats and not _beats_pay(prepared, learnt, modelled):
             modelled = _quantised(prepared, learnt._replace(beats=None), mapper)
-        steps = dict(
-            zip((lead.row for lead in prepared.independent), learnt.steps.tolist(), strict=True)
-        )
+        rows = [lead.row for lead in prepared.independent]
+        steps = dict(zip(rows, learnt.steps.tolist(), strict=True))
     likely = [steps.get(lead.row, _STEP_PER_TOLERANCE * lead.tolerance) for lead in prepared.leads]
     return modelled._replace(steps=likely)
 

@@ -67,17 +67,14 @@ class Fitted(NamedTuple):
     def taken_from(self, signal: Leads, first: int = 0) -> Leads:
         """The signal, which begins at the group's sample `first`, less the sum of the beats."""
         residual, steps = signal.copy(), self.beats.metric.steps.astype(np.float32)
-        for cluster, (members, weights) in enumerate(
-            zip(self.beats.members, self.weights, strict=True)
-        ):
-            padded = np.zeros(
-                (len(weights), len(steps), self.beats.window.width + 2 * _PADDING), np.float32
-            )
+        padded_width = self.beats.window.width + 2 * _PADDING
+        for cluster, members in enumerate(self.beats.members):
+            weights = self.weights[cluster]
+            padded = np.zeros((len(weights), len(steps), padded_width), np.float32)
             padded[..., _PADDING:-_PADDING] = self.curves(cluster) * steps[:, None]
-            beats = np.dot(weights.T, padded.reshape(len(weights), -1)).reshape(
-                -1, *padded.shape[1:]
-            )
-            windows.subtract(residual, beats, self.beats.places[members] - first * PHASES)
+            beats = np.dot(weights.T, padded.reshape(len(weights), -1))
+            places = self.beats.places[members] - first * PHASES
+            windows.subtract(residual, beats.reshape(-1, *padded.shape[1:]), places)
         return residual
 
 
@@ -92,9 +89,8 @@ def estimate(
         return Estimated(window, places, np.zeros(len(places), np.int64), metric, whitened, misfits)
     rescaled = (last.beats.metric.steps / metric.steps).astype(np.float32)[:, None]
     for members, series, weights in zip(last.beats.members, last.series, last.weights, strict=True):
-        flat[members] += np.dot(
-            weights.T, metric.whiten(series * rescaled).reshape(len(series), -1)
-        )
+        templates = metric.whiten(series * rescaled).reshape(len(series), -1)
+        flat[members] += np.dot(weights.T, templates)
     return Estimated(window, places, last.beats.clusters, metric, whitened, misfits)
 
 
@@ -107,19 +103,17 @@ def realign(beats: Estimated, final: bool) -> Estimated:
     window, metric, labels = beats.window, beats.metric, beats.clusters
     flat, sizes = beats.whitened.reshape(len(labels), -1), np.bincount(labels)
     belongs = (labels == np.arange(len(sizes))[:, None]).astype(np.float32)
-    means = (belongs @ flat / sizes[:, None].astype(np.float32)).reshape(
-        -1, *beats.whitened.shape[1:]
-    )
-    first = weighting.slopes(metric.colour(means), window.width)
+    means = belongs @ flat / sizes[:, None].astype(np.float32)
+    means = metric.colour(means.reshape(-1, *beats.whitened.shape[1:]))
+    first = weighting.slopes(means, window.width)
     both = metric.whiten(np.concatenate([first, weighting.slopes(first, window.width)]))
     slopes, derivatives = both[: len(sizes)].reshape(len(sizes), -1), both.reshape(len(both), -1)
     powers = np.einsum("cd,cd->c", slopes, slopes, dtype=float) + _LEAST_POWER
     along = (flat @ slopes.T)[np.arange(len(labels)), labels]
     shifts = ((np.bincount(labels, along) / sizes)[labels] - along) / powers[labels]
     sharpness = np.exp(sizes @ np.log(powers) / len(labels) / 2)
-    tick = (
-        max(round(PHASES * min(1 / sharpness, _MOST_TICK_SECONDS * window.fs)), 1) if final else 1
-    )
+    coarsest = min(1 / sharpness, _MOST_TICK_SECONDS * window.fs)
+    tick = max(round(PHASES * coarsest), 1) if final else 1
     reach = max(_MOST_MOVE_SECONDS * window.fs, 0.5)
     places = window.on_ticks(beats.places + shifts.clip(-reach, reach) * PHASES, tick)
     moves = ((places - beats.places) / PHASES).astype(np.float32)
@@ -132,14 +126,12 @@ def fit(beats: Estimated, most: int, thorough: bool) -> Fitted:
     """Each cluster's mean, and up to `most` principal components that are worth their bits."""
     series, weights, leads = [], [], beats.whitened.shape[1]
     for members in beats.members:
-        points, ones = (
-            beats.whitened[members].reshape(len(members), -1),
-            np.ones((1, len(members)), np.float32),
-        )
+        points = beats.whitened[members].reshape(len(members), -1)
+        ones = np.ones((1, len(members)), np.float32)
         templates, own = ones @ points / len(members), ones
         if most:
             points -= templates
-            # As in robust PCA, a beat that the last templates missed by over the median counts less.
+            # As in robust PCA, a beat that was last missed by over the median counts less.
             misfits = beats.misfits[members] + np.float32(costs.DISTORTION_LEVEL)
             trust = np.sqrt(np.minimum(1, median(misfits) / misfits))
             variances, axes = principal_axes(points, trust, thorough)

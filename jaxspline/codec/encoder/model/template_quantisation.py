@@ -1,8 +1,8 @@
 """From fitted templates to quantised ones: spline coordinates first, then each beat's weights.
 
-The spline basis is orthonormal, so a template is transform-coded. An error in it recurs in every beat,
-and its step is therefore the wavelet step over the norm of its weights. The weights are then fitted
-anew by least squares, to the templates as the decoder will have them.
+The spline basis is orthonormal, so a template is transform-coded. An error in it recurs in every
+beat, and its step is therefore the wavelet step over the norm of its weights. The weights are then
+fitted anew by least squares, to the templates as the decoder will have them.
 """
 
 from collections.abc import Sequence

@@ -5,7 +5,7 @@ distortion level θ. An error of the templates there costs θ / σ² of what it 
 So the templates minimise rᵀWr for the residual r, where the filter W has that gain in each octave.
 
 Beats are held as sine series over their window. In that basis W is a matrix M = LLᵀ, which is
-diagonal but for the lowest terms. A series times L is *whitened*: its plain norm is the weighted one.
+diagonal but for the lowest terms. A series times L is *whitened*: its norm is the weighted one.
 """
 
 from collections.abc import Mapping

@@ -10,10 +10,8 @@ from jaxtyping import Float, Int
 from jaxspline.codec.bitstream.beats import PHASES, lagrange_taps
 
 _PHASES, _FINE = PHASES, 64  # a window is cut to this fraction of a sample
-_TAPS, _FINE_TAPS = (
-    lagrange_taps(PHASES).astype(np.float32),
-    lagrange_taps(_FINE, 4).astype(np.float32),
-)
+_TAPS = lagrange_taps(PHASES).astype(np.float32)
+_FINE_TAPS = lagrange_taps(_FINE, 4).astype(np.float32)
 
 
 def cut(
@@ -32,15 +30,11 @@ def cut(
     inside = (np.arange(points) + 1) * ((width + 1.0) / (points + 1)) - 1
     nearest = np.rint(inside).clip(0, width - 1).astype(np.int64)
     # For each phase of a beat: the first of each point's four samples, and their taps.
-    fine = np.rint((inside - width - 1 + np.arange(PHASES)[:, None] / PHASES) * _FINE).astype(
-        np.int64
-    )
+    exact = inside - width - 1 + np.arange(PHASES)[:, None] / PHASES
+    fine = np.rint(exact * _FINE).astype(np.int64)
     firsts, taps = fine // _FINE, _FINE_TAPS[fine % _FINE]
-    windows, totals, shares = (
-        result,
-        np.zeros(length + 2 * width + 1, np.float32),
-        np.empty(points, np.float32),
-    )
+    windows, shares = result, np.empty(points, np.float32)
+    totals = np.zeros(length + 2 * width + 1, np.float32)
     with cython.nogil:
         for b in range(len(places)):
             start = places[b] // _PHASES
@@ -81,14 +75,7 @@ def subtract(
             t3, t4, t5 = _TAPS[phase, 3], _TAPS[phase, 4], _TAPS[phase, 5]
             for lead in range(beats.shape[1]):
                 for x in range(max(-opening, 0), min(signal.shape[1] - opening, width + 5)):
-                    late = (
-                        t0 * beats[b, lead, x + 5]
-                        + t1 * beats[b, lead, x + 4]
-                        + t2 * beats[b, lead, x + 3]
-                    )
-                    early = (
-                        t3 * beats[b, lead, x + 2]
-                        + t4 * beats[b, lead, x + 1]
-                        + t5 * beats[b, lead, x]
-                    )
-                    signal[lead, opening + x] -= late + early
+                    late = t0 * beats[b, lead, x + 5] + t1 * beats[b, lead, x + 4]
+                    middle = t2 * beats[b, lead, x + 3] + t3 * beats[b, lead, x + 2]
+                    early = t4 * beats[b, lead, x + 1] + t5 * beats[b, lead, x]
+                    signal[lead, opening + x] -= late + middle + early
