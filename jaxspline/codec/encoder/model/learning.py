@@ -31,8 +31,7 @@ from jaxspline.codec.encoder.preparation import Prepared
 
 LEAST_BEATS = 3
 _MANY_BEATS = 30  # with fewer, a third round only fits their noise
-_FIRST_CLUSTERS, _MOST_CLUSTERS = 2, 5
-_STEP_GROWTH = 1.2  # by how much the principal components will let the step grow
+_FIRST_CLUSTERS, _MOST_CLUSTERS = 2, 6
 # More variance than this many squared steps, in any of so many of the finest bands, may be hum.
 _LOUD, _FINE_BANDS = 1.0, 3
 # Times the noise: a peak that is hum once the beats are gone, and one that no heart's harmonic is.
@@ -114,17 +113,16 @@ def _without_loud_hum(batch: Batch) -> Batch:
 
 
 def _without_hum(batch: Batch) -> Batch:
-    found = {}
-    for key, each in (batch | _less_tones(batch, _PEAK)).items():
-        steps, variances = noise.estimate(each.residual, each.leads)
-        found[key] = each._replace(noise=noise.Noise(_STEP_GROWTH * steps, variances))
-    return found
+    return {
+        key: each._replace(noise=noise.estimate(each.residual, each.leads))
+        for key, each in (batch | _less_tones(batch, _PEAK)).items()
+    }
 
 
 def _less_tones(batch: Batch, least: float) -> Batch:
     """The groups that have tones worth coding, without them."""
     searches = {
-        key: hum.Search(each.residual, _STEP_GROWTH * each.noise.steps, each.fs, each.spans)
+        key: hum.Search(each.residual, each.noise.steps, each.fs, each.spans)
         for key, each in batch.items()
     }
     found = {}

@@ -28,6 +28,9 @@ _NONE = np.zeros(0, np.int64)
 _STEP_PER_TOLERANCE = 4.0  # a guess at the step of a lead that nothing was learnt of
 _LEADS = 4  # about so many stand for all, in judging whether the beats pay
 _SURE_SHARE = 0.5  # beats that leave less than this of the cost always repay their own bits
+# `coefficient_cost` leaves out what it takes to say where the large coefficients are, and so what
+# the beats save. On excerpts of DS1, clean and under noise, any factor from 1.6 to 3 mends that.
+_UNDERESTIMATE = 1.7
 
 
 class Modelled(NamedTuple):
@@ -103,4 +106,5 @@ def _beats_pay(prepared: Prepared, learnt: "Learnt", modelled: Modelled) -> bool
     models.write(shared := Writer(), model, len(prepared.samples))
     models.write_beats(own := Writer(), model, beats[index])
     bits = 8 * (len(shared.finish()) / len(syntheses) + len(own.finish()))
-    return costs.LAGRANGE * bits < (without - with_beats) * len(learnt.steps) / len(signals)
+    saved = _UNDERESTIMATE * (without - with_beats) * len(learnt.steps) / len(signals)
+    return costs.LAGRANGE * bits < saved

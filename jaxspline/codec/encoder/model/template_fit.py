@@ -18,11 +18,11 @@ from jaxspline.codec.encoder.model.subspace import principal_axes
 from jaxspline.codec.encoder.model.weighting import Leads, Metric, Series
 from jaxspline.codec.encoder.statistics import median
 
-MOST_COMPONENTS = 10
-# A component's cost is scaled by 1 + this · leads / beats, counting at most so many leads. On few
-# beats it mostly fits their noise, and much of what it saves the mixes of leads would save too.
-# Chosen for the fewest bytes on PTB-XL, LUDB and short excerpts of DS1.
-_CAUTION, _CAUTION_LEADS = 12, 5
+MOST_COMPONENTS = 8
+# A component's cost is scaled by the first figure plus the second · leads / beats, counting at most
+# so many leads. On few beats it mostly fits their noise, and the mixes of leads would save much of
+# what it saves. Chosen for the fewest bytes on PTB-XL, LUDB and excerpts of DS1.
+_LEAST_CAUTION, _CAUTION, _CAUTION_LEADS = 2, 8, 5
 _ROUNDS_UP = 0.4  # added to a weight's magnitude, this tells about what it will be quantised to
 _MOST_TICK_SECONDS, _MOST_MOVE_SECONDS = 1 / 50, 1 / 180
 _LEAST_POWER = 1e-6  # of a mean beat's slope
@@ -135,7 +135,7 @@ def fit(beats: Estimated, most: int, thorough: bool) -> Fitted:
             misfits = beats.misfits[members] + np.float32(costs.DISTORTION_LEVEL)
             trust = np.sqrt(np.minimum(1, median(misfits) / misfits))
             variances, axes = principal_axes(points, trust, thorough)
-            caution = 1 + _CAUTION * min(leads, _CAUTION_LEADS) / len(members)
+            caution = _LEAST_CAUTION + _CAUTION * min(leads, _CAUTION_LEADS) / len(members)
             savings = costs.component_savings(variances[:most], len(members), leads, caution)
             found = (axes := axes[:most][savings > 0]) @ points.T
             rounded = np.copysign(np.floor(np.abs(found) + np.float32(_ROUNDS_UP)), found)

@@ -26,9 +26,9 @@ Weights = Float[np.ndarray, "components members"]
 
 # The steps of a template's coordinates and of its weights, by their effect on the signal, relative
 # to the wavelet step. Chosen for the fewest bytes on excerpts of DS1.
-_TEMPLATE_STEP, _WEIGHT_STEP = 1.15, 1.0
+_TEMPLATE_STEP, _WEIGHT_STEP = 1.5, 1.0
 LEVELS = 7  # of knots, at most; the eighth is hardly ever worth its bits
-_COORDINATE_BITS, _ZERO_BITS = 7, 0.02  # about what they take at the finest levels
+_COORDINATE_BITS, _ZERO_BITS = 10, 0.02  # about what they take at the finest levels
 _MOST_COORDINATE, _MOST_GAIN = 2.0**40, 480  # well within the format's limits
 _LEAST_NORM, _RIDGE = 1e-3, 1e-3  # a component that quantises to less is dropped
 
