@@ -105,15 +105,14 @@ def _present(name: str, x: Float[np.ndarray, " rows"], y: Float[np.ndarray, " ro
 
 
 def _report(series: Series, fit: Fitted) -> Report:
-    spline = fit.spline
-    residuals = series.y - spline(series.x)
+    residuals = series.y - fit.spline(series.x)
     rss = (length := norm(residuals)) * length
     return {
         "y": series.name,
         "rows": len(residuals),
-        "degree": spline.k,
-        "knots": spline.t[spline.k : len(spline.t) - spline.k].tolist(),
-        "coefficients": spline.c.tolist(),
+        "degree": fit.degree,
+        "knots": fit.knots.tolist(),
+        "coefficients": fit.coefficients.tolist(),
         "knot_errors": [_if_known(error) for error in fit.knot_errors],
         "coefficient_errors": [_if_known(error) for error in fit.coefficient_errors],
         "noise": _if_known(fit.noise),

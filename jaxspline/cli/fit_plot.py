@@ -19,7 +19,7 @@ def figure_of(fits: Sequence[tuple[Series, Fitted]], x_name: str, title: str) ->
     """A pair of panels for each of the first few series."""
     figure, axes = plots.panels(min(len(fits), plots.MOST_CHANNELS), title)
     for ((name, x, y), fit), (above, below) in zip(fits, axes, strict=False):
-        spline, knots = fit.spline, np.unique(fit.spline.t)
+        spline, knots = fit.spline, np.unique(fit.knots)
         dense = np.union1d(fit.grid, knots)
         dots: dict[str, Any] = {"markersize": 7 if len(x) < 300 else 2, "rasterized": len(x) > 5000}
         above.plot(x, y, ".", color=plots.ORIGINAL, label="data", **dots)

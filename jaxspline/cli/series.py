@@ -39,15 +39,23 @@ class Request(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """A series' SciPy spline, and its standard errors. Those of the curve are at `grid`."""
+    """A series' spline, and its standard errors. Those of the curve are at `grid`."""
 
-    spline: Any
+    knots: Float[np.ndarray, " knots"]
+    coefficients: Float[np.ndarray, " basis"]
+    degree: int
     knot_errors: Float[np.ndarray, " knots"]
     coefficient_errors: Float[np.ndarray, " basis"]
     grid: Float[np.ndarray, " points"]
     curve_errors: Float[np.ndarray, " points"]
     noise: float
     swings: bool
+
+    def spline(self, x: Float[np.ndarray, " points"]) -> Float[np.ndarray, " points"]:
+        """The values at `x`. NumPy gives them sooner than JAX compiles or SciPy is imported."""
+        from jaxspline.splines.spline import de_boor
+
+        return de_boor(self.knots, self.coefficients, x, self.degree)
 
 
 def check_size(points: int, advice: str) -> None:
@@ -91,30 +99,49 @@ def fit_series(series: list[Series], request: Request) -> tuple[list[Fitted], st
     else:
         method, options["iterations"] = "fit", SINGLE_SEARCH_ITERATIONS
     grids = np.array([np.linspace(each.x.min(), each.x.max(), GRID_POINTS) for each in series])
+
+    def errors_of(fit: Any) -> Any:
+        return js.standard_errors(fit, y, at=grids, **data)
+
     process.keep_compiled_code()
     with process.on_device(request.device), console.progress("Fitting", None):
         import jax
+
+        from jaxspline.compiling.programs import rehearse
 
         # The command words the library's warnings itself, from the status.
         with (
             jax.enable_x64(True),
             warnings.catch_warnings(action="ignore", category=RuntimeWarning),
         ):
-            fit = getattr(js, method)(y, request.knots, **data, **options)
-            errors = js.standard_errors(fit, y, at=grids, **data)
-            fit, errors = jax.tree.map(np.asarray, (fit, errors))
+            if method == "fit_thorough":
+                rehearse(lambda: errors_of(_placeholder(len(y), request)))
+            fit = jax.tree.map(np.asarray, getattr(js, method)(y, request.knots, **data, **options))
+            errors = errors_of(fit)
     return [_fitted(fit, errors, index, grid) for index, grid in enumerate(grids)], method
+
+
+def _placeholder(count: int, request: Request) -> Any:
+    """Zeros in the shapes of the fit to come."""
+    assert request.knots is not None
+    widths = request.knots, request.knots + request.degree - 1
+    arrays: Any = [np.zeros((count, width)) for width in widths]
+    record: Any = [np.zeros(count, kind) for kind in (float, np.int32, np.int32)]
+    return js.Fit(js.Spline(*arrays), *record)
 
 
 def _fitted(fit: Any, errors: Any, index: int, grid: Float[np.ndarray, " points"]) -> Fitted:
     status = js.Status(int(fit.status[index]))
     if not fit.ok[index]:
         raise InputError(f"a column cannot be fitted: {status.message}")
-    spline = fit.spline[index].to_scipy()
+    n_knots, degree = fit.n_knots[index], fit.spline.degree
+    knots, basis = np.s_[index, :n_knots], np.s_[index, : n_knots + degree - 1]
     return Fitted(
-        spline,
-        errors.knots[index, : fit.n_knots[index]],
-        errors.coefficients[index, : len(spline.c)],
+        fit.spline.knots[knots],
+        fit.spline.coefficients[basis],
+        degree,
+        errors.knots[knots],
+        errors.coefficients[basis],
         grid,
         errors.curve[index],
         float(errors.noise[index]),

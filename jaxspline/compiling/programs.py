@@ -90,14 +90,7 @@ class Program:
             shapes = single_kernel.result(self._executable(arguments, static).out_info)
         else:
             shapes = self._jit(static).eval_shape(*arguments)
-            x64, device = _CONFIG.jax_enable_x64, _CONFIG.jax_default_device
-
-            def work() -> None:
-                # A failure shows when the program is called, which compiles it again.
-                with suppress(Exception), jax.enable_x64(x64), jax.default_device(device):
-                    self.compile(*arguments, **static)
-
-            threading.Thread(target=work).start()
+            rehearse(partial(self.compile, *arguments, **static))
         return jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), shapes)
 
     def _entry(self, key: tuple) -> Any:
@@ -139,6 +132,20 @@ class Program:
 def program(effort: Effort = "full", one_kernel: bool = False) -> Callable[[Callable], Program]:
     """`Program` as a decorator: `@program("cheap")`."""
     return partial(Program, effort=effort, one_kernel=one_kernel)
+
+
+def rehearse(call: Callable[[], Any]) -> None:
+    """Make a call in another thread, only so that its programs are compiled or loaded sooner.
+
+    A failure is dropped, as it shows again when the programs are really called.
+    """
+    x64, device = _CONFIG.jax_enable_x64, _CONFIG.jax_default_device
+
+    def work() -> None:
+        with suppress(Exception), jax.enable_x64(x64), jax.default_device(device):
+            call()
+
+    threading.Thread(target=work).start()
 
 
 def _shape_of(leaf: Any) -> Any:

@@ -33,7 +33,8 @@ def free_knots(fits: Mapping[int, Fitted]) -> dict[int, list[Knots]]:
     ]
     if not curves:
         return {}
-    with jax.enable_x64(True), chunks.pinned("medium", alone=True):
+    # Optimised code would save 2% of a resting ECG's time, and add a fifth to the first run's.
+    with jax.enable_x64(True), chunks.pinned("cheap", alone=True):
         found = fit_shared(np.array(curves), N_KNOTS, iterations=_ITERATIONS, gap_penalty=0)
     rows = iter(np.asarray(found.spline.knots)[:, 0, 1:-1] / (_POINTS - 1))
     return {
