@@ -5,6 +5,7 @@ from unittest.mock import patch
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline
+from scipy.signal import resample_poly
 
 import jaxspline as js
 from experiments import compression_peers as peers
@@ -67,6 +68,16 @@ def test_loud_hum_costs_the_default_little(height, frequency):
 def test_false_beats_in_noise_are_dropped():
     assert model_of([lead(MINUTES)], prdn=5).templates
     assert not model_of([lead(np.random.default_rng(0).normal(0, 50, 9000))], prdn=5).templates
+
+
+def test_the_beats_of_a_noisy_record_at_a_low_rate_are_kept(data, monkeypatch):
+    rng = np.random.default_rng(0)
+    excerpts = [c.samples[: 270 * 360] - 1024.0 for c in js.read(data / "mitdb" / "207").channels]
+    signals = [resample_poly(each, 5, 9) + rng.normal(0, 5, 270 * 200) for each in excerpts]
+    leads = [lead(signal, 200, unit="mV") for signal in signals]
+    whole = size(leads)
+    monkeypatch.setattr(*WITHOUT["beats"])
+    assert whole < 0.97 * size(leads)
 
 
 def test_the_beats_shorten_a_lossless_lead(monkeypatch):
