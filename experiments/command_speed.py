@@ -1,4 +1,4 @@
-"""The `jaxspline` command as a whole process, beside a checkout of an earlier release.
+"""The `jaxspline` command as a whole process, alone or beside another checkout.
 
 Every time is wall-clock time from a process's start to its end. A cold run begins with an empty
 compile cache, and a warm run is one that adds nothing to it. Needs a system with `wait4`, such as
@@ -84,12 +84,6 @@ class Checkout:
                 return cost
         raise SystemExit(f"{line} compiles on every run in {self.folder.name}")
 
-    def keep(self, name: str) -> int:
-        """Rename the folder `out`, and return the bytes in it."""
-        shutil.rmtree(self.folder / name, ignore_errors=True)
-        kept = (self.folder / "out").rename(self.folder / name)
-        return sum(path.stat().st_size for path in kept.rglob("*") if path.is_file())
-
 
 class Bench:
     """Times a command line in this checkout and in the release, and prints a table's rows."""
@@ -102,21 +96,25 @@ class Bench:
     def cold(self, what: str, line: str) -> None:
         row(f"{what}, cold", [checkout.cold(line) for checkout in self.both])
 
-    def warm(self, what: str, line: str, ours_only: bool = False) -> Cost:
+    def warm(self, what: str, line: str) -> None:
         """The versions take turns, so that a change in the machine's speed falls on both."""
-        runs: dict[Checkout, list[Cost]] = {each: [] for each in self.both[: 2 - ours_only]}
+        runs: dict[Checkout, list[Cost]] = {each: [] for each in self.both}
         for _ in range(self.repeats):
             for checkout, costs in runs.items():
                 if sum(cost.seconds for cost in costs) < PATIENCE_SECONDS:
                     costs.append(checkout.warm(line))
-        medians = [median(costs) for costs in runs.values()]
-        row(what, medians)
-        return medians[0]
+        row(what, [median(costs) for costs in runs.values()])
+
+    def keep(self, name: str) -> None:
+        """Rename each version's folder `out`."""
+        for checkout in self.both:
+            shutil.rmtree(checkout.folder / name, ignore_errors=True)
+            (checkout.folder / "out").rename(checkout.folder / name)
 
     def prepare(self, line: str, name: str) -> None:
         for checkout in self.both:
             checkout.once(line)
-            checkout.keep(name)
+        self.keep(name)
 
 
 def median(costs: list[Cost]) -> Cost:
@@ -184,21 +182,19 @@ class Inputs(NamedTuple):
 def folder(bench: Bench, inputs: Inputs) -> None:
     inputs.resting(bench.folder / "resting", inputs.records)
     inputs.resting(bench.folder / "few", min(inputs.records, 8))
-    bench.prepare("compress ../few -o out --prdn 5", "few")  # a long run is then seldom repeated
+    bench.prepare("compress ../few -o out", "few")  # a long run is then seldom repeated
     heading(f"A folder of {inputs.records:,} resting ECGs, warm")
-    explicit = bench.warm("`compress --prdn 5`", "compress ../resting -o out --prdn 5")
-    sizes = [checkout.keep("packed") for checkout in bench.both]
-    bench.warm("`decompress`", "decompress packed -o out")
-    default = bench.warm("`compress`", "compress ../resting -o out", ours_only=True)
-    bench.warm("`compress --prdn 5`, resumed at its end", "compress ../resting -o packed --prdn 5")
-    print(f"\nThe default takes {default.seconds / explicit.seconds:.2f} times as long as PRDN 5.")
-    print("At PRDN 5 the archives take", ", and the release's ".join(f"{n:,} bytes" for n in sizes))
+    for flags in ("", " --max-error 0"):
+        bench.warm(f"`compress{flags}`", f"compress ../resting -o out{flags}")
+        bench.keep("packed")
+        bench.warm("`decompress` of that", "decompress packed -o out")
+    bench.warm("The same `compress`, resumed at its end", f"compress ../resting -o packed{flags}")
 
 
 def cold_folder(bench: Bench, inputs: Inputs) -> None:
     inputs.resting(bench.folder / "resting", inputs.records)
     heading(f"A folder of {inputs.records:,} resting ECGs")
-    bench.cold("`compress --prdn 5`", "compress ../resting -o out --prdn 5")
+    bench.cold("`compress`", "compress ../resting -o out")
 
 
 def single(bench: Bench, inputs: Inputs) -> None:
@@ -208,8 +204,7 @@ def single(bench: Bench, inputs: Inputs) -> None:
             line = f"compress {record} -o out/a.jspl{flags}"
             bench.cold(f"`compress{flags}`, {what}", line)
             bench.warm(f"`compress{flags}`, {what}", line)
-            for checkout in bench.both:
-                checkout.keep("one")
+            bench.keep("one")
             bench.warm("`decompress` of that", "decompress one/a.jspl -o out/a.hea")
             if not flags:
                 bench.warm("`compare` of that", f"compare {record} one/a.jspl")
@@ -243,11 +238,12 @@ def long_record(bench: Bench, inputs: Inputs) -> None:
     sources, hours = [inputs.mitdb / name for name in ds1.RECORDS], inputs.hours
     join_records(bench.folder / "long", sources, round(3600 * hours * RATE))
     join_records(bench.folder / "shorter", sources, round(3600 * min(hours, 1) * RATE))
-    bench.prepare("compress ../shorter -o out", "few")
+    for flags in ("", " --max-error 0"):  # a long run is then seldom repeated
+        bench.prepare(f"compress ../shorter -o out{flags}", "few")
     heading(f"DS1 end to end: {hours:g} hours of two leads, warm")
+    bench.warm("`compress --max-error 0`", "compress ../long -o out --max-error 0")
     bench.warm("`compress`", "compress ../long -o out")
-    for checkout in bench.both:
-        checkout.keep("day")
+    bench.keep("day")
     bench.warm("`decompress`", "decompress day/long.jspl -o out")
     part = f"--start {round(1800 * hours)} --end {round(1800 * hours) + 10}"
     bench.warm("`decompress`, ten seconds of it", f"decompress day/long.jspl -o out {part}")

@@ -26,7 +26,7 @@ def test_each_section_imports(section):
 
 def test_resting_ecgs_go_through_the_command_and_every_patch(data, monkeypatch, capsys):
     # The half-hour records would take most of the time, and run through the same lines.
-    short = records.Record(data / "twelve-lead" / "ptbxl" / "00001_hr", 1)
+    short = records.Record(data / "twelve-lead" / "ludb" / "1")
     monkeypatch.setattr("experiments.compression.__main__.Record", lambda *_: short)
     main(["--data", str(data), "--records", "101", "--most", "1", "--only", "waves", "ablation"])
     output = capsys.readouterr().out

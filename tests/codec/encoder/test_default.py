@@ -109,13 +109,15 @@ def test_codes_are_lossless_beside_a_lossy_lead(name, codes):
 
 
 def test_a_few_samples_on_a_rail_cost_the_rest_nothing():
+    # A rail loosens a PRDN, and so changes the model. It leaves an RMS target as it is.
     extra = []  # so small an archive varies by tens of bytes with the noise
     for seed in range(7):
         clean = lead(ecg(SECONDS, FS, seed=seed)[0], FS, unit="mV")
         railed = replace(clean, samples=clean.samples.copy())
         railed.samples[500:520] = railed.samples[900] = -32768
-        extra.append(np.subtract(*(len(js.compress(js.Recording((c,)))) for c in (railed, clean))))
-    assert np.median(extra) < 40
+        sizes = [len(js.compress(js.Recording((c,)), rms=0.01)) for c in (railed, clean)]
+        extra.append(sizes[0] - sizes[1])
+    assert np.median(extra) < 30
 
 
 def test_the_level_is_the_rms_in_the_band_and_ignores_all_outside_it():
