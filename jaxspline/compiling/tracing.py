@@ -1,7 +1,9 @@
 """Small helpers around JAX's tracing."""
 
+import json
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import fields
 from typing import Any, TypeVar
 
 import jax
@@ -39,10 +41,18 @@ def exportable(pytree: Class) -> Class:
     if issubclass(pytree, tuple):
         jax.export.register_namedtuple_serialization(pytree, serialized_name=name)
     else:
+        declared: Any = pytree
+        defaults = [each.default for each in fields(declared) if each.metadata.get("static")]
+
+        def static_fields(data: bytes) -> tuple:
+            """An export may lack them, and then has the defaults."""
+            values = json.loads(data) if data else defaults
+            return tuple(tuple(value) if isinstance(value, list) else value for value in values)
+
         jax.export.register_pytree_node_serialization(
             pytree,
             serialized_name=name,
-            serialize_auxdata=lambda _: b"",
-            deserialize_auxdata=lambda _: (),
+            serialize_auxdata=lambda values: json.dumps(values).encode(),
+            deserialize_auxdata=static_fields,
         )
     return pytree

@@ -1,6 +1,7 @@
 """The public fits. Each checks its signals, then its options, and hands the result to a solver."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -9,12 +10,18 @@ from jaxtyping import Array, ArrayLike
 from jaxspline.compiling.tracing import is_traced
 from jaxspline.fitting import direct, options, traced
 from jaxspline.fitting.problem import Gradient
+from jaxspline.fitting.restrictions import (
+    LossName,
+    Pair,
+    Restrictions,
+    ShapeNames,
+    names_in,
+    restricted,
+)
 from jaxspline.fitting.result import Fit
 from jaxspline.fitting.signals import from_arrays, from_lists
 from jaxspline.splines.spline import Float64Spline
 from jaxspline.varpro.normal import Jacobian
-
-Ends = tuple[ArrayLike | None, ArrayLike | None]
 
 
 def fit(
@@ -33,8 +40,15 @@ def fit(
     key: Array | None = None,
     gradient: Gradient | None = None,
     gap_penalty: ArrayLike | None = None,
-    ends: Ends | None = None,
+    ends: Pair | None = None,
     optimizer: Any = None,
+    shape: ShapeNames | None = None,
+    bounds: Pair | None = None,
+    periodic: bool = False,
+    end_slopes: Pair | None = None,
+    fixed_knots: ArrayLike | None = None,
+    loss: LossName = "squared",
+    loss_scale: ArrayLike | None = None,
 ) -> Fit:
     """Fit a spline s with free knots to each signal.
 
@@ -66,9 +80,19 @@ def fit(
         ends: The values `(first, last)` that the spline must take at the least and the greatest x.
             Each is a number, one per signal, or None for a free end.
         optimizer: An optax optimiser to take the steps, in place of the engine's own.
+        shape: `"increasing"`, `"decreasing"`, `"convex"`, `"concave"`, or a pair with one of each
+            kind. It holds everywhere between the ends, as `bounds` do.
+        bounds: `(lower, upper)` for the spline's values. Each is as in `ends`, and may be infinite.
+        periodic: Join the ends as smoothly as at any knot. The period is the span of x.
+        end_slopes: `(first, last)`, the derivative that the spline must have at each end.
+        fixed_knots: `(m,)` or `(..., m)`: interior knots that do not move. `n_knots` counts them.
+        loss: `"huber"` or `"cauchy"` takes the place of the squares, to resist outliers.
+        loss_scale: The weighted residual at which that loss leaves the square, as SciPy's
+            `f_scale`. By default it is estimated from each signal's residuals.
 
     Returns:
-        A `Fit` with the batch axes of `y`. Trouble with one signal's values is its `status`.
+        A `Fit` with the batch axes of `y`. Trouble with one signal's values is its `status`, as
+        are constraints that contradict each other.
 
     Raises:
         InputError: For a wrong shape or option, or more knots than N can carry.
@@ -85,8 +109,9 @@ def fit(
         n_knots, degree, init, norm, iterations, jacobian, tolerance, key, gradient, gap_penalty,
         optimizer,
     )  # fmt: skip
-    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given))
-    return _solved(options.local_search(signals, given))
+    wanted = Restrictions(shape, bounds, periodic, end_slopes, fixed_knots, loss, loss_scale)
+    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given, wanted))
+    return _solved(options.local_search(restricted(signals, wanted, degree), given))
 
 
 def fit_shared(
@@ -104,16 +129,24 @@ def fit_shared(
     key: Array | None = None,
     gradient: Gradient | None = None,
     gap_penalty: ArrayLike | None = None,
-    ends: Ends | None = None,
+    ends: Pair | None = None,
     optimizer: Any = None,
+    shape: ShapeNames | None = None,
+    bounds: Pair | None = None,
+    periodic: bool = False,
+    end_slopes: Pair | None = None,
+    fixed_knots: ArrayLike | None = None,
+    loss: LossName = "squared",
+    loss_scale: ArrayLike | None = None,
 ) -> Fit:
     """Like `fit` for `y` of shape `(..., channels, N)`, with one knot vector for all channels.
 
     The squared residual is summed over the channels.
 
     Args:
-        y: Signals, `(..., channels, N)`. The other arguments are as in `fit`. Of them only `ends`
-            has a channel axis. A sample that is masked in one channel is ignored in all.
+        y: Signals, `(..., channels, N)`. The other arguments are as in `fit`. Of them `ends`,
+            `bounds`, `end_slopes` and `loss_scale` may have a channel axis. A sample that is masked
+            in one channel is ignored in all.
 
     Returns:
         A `Fit` with a channel axis, along which the knots and the status repeat.
@@ -130,7 +163,11 @@ def fit_shared(
         n_knots, degree, init, iterations=iterations, jacobian=jacobian, tolerance=tolerance,
         key=key, gradient=gradient, gap_penalty=gap_penalty, optimizer=optimizer,
     )  # fmt: skip
-    signals = from_arrays(y, x, weights, lengths, ends, shared=True, traced=is_traced(given))
+    wanted = Restrictions(shape, bounds, periodic, end_slopes, fixed_knots, loss, loss_scale)
+    signals = from_arrays(
+        y, x, weights, lengths, ends, shared=True, traced=is_traced(given, wanted)
+    )
+    signals = restricted(signals, wanted, degree, shared=True)
     return _solved(options.local_search(signals, given), shared=True)
 
 
@@ -148,8 +185,15 @@ def fit_many(
     tolerance: float | None = None,
     key: Array | None = None,
     gap_penalty: ArrayLike | None = None,
-    ends: Ends | None = None,
+    ends: Pair | None = None,
     optimizer: Any = None,
+    shape: ShapeNames | None = None,
+    bounds: Pair | None = None,
+    periodic: bool = False,
+    end_slopes: Pair | None = None,
+    fixed_knots: ArrayLike | None = None,
+    loss: LossName = "squared",
+    loss_scale: ArrayLike | None = None,
 ) -> Fit:
     """Like `fit` for 1-D signals of any lengths. It cannot be traced.
 
@@ -171,8 +215,9 @@ def fit_many(
         n_knots, degree, init, norm, iterations, jacobian, tolerance, key,
         gap_penalty=gap_penalty, optimizer=optimizer,
     )  # fmt: skip
-    listed = from_lists(signals, x, weights, ends, traced=is_traced(given, ends))
-    return _solved(options.local_search(listed, given))
+    wanted = Restrictions(shape, bounds, periodic, end_slopes, fixed_knots, loss, loss_scale)
+    listed = from_lists(signals, x, weights, ends, traced=is_traced(given, wanted, ends))
+    return _solved(options.local_search(restricted(listed, wanted, degree), given))
 
 
 def fit_auto(
@@ -182,6 +227,7 @@ def fit_auto(
     rule: Literal["bic", "foba"] | None = None,
     prdn: ArrayLike | None = None,
     rss: ArrayLike | None = None,
+    max_error: ArrayLike | None = None,
     x: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     lengths: ArrayLike | None = None,
@@ -189,19 +235,29 @@ def fit_auto(
     norm: float = 2,
     iterations: int = 10,
     gap_penalty: ArrayLike | None = None,
-    ends: Ends | None = None,
+    ends: Pair | None = None,
+    shape: ShapeNames | None = None,
+    bounds: Pair | None = None,
+    periodic: bool = False,
+    end_slopes: Pair | None = None,
+    fixed_knots: ArrayLike | None = None,
+    loss: LossName = "squared",
+    loss_scale: ArrayLike | None = None,
 ) -> Fit:
-    """Like `fit`, with each signal's number of knots chosen by one of `rule`, `prdn` and `rss`.
+    """Like `fit`, with each signal's number of knots chosen by a `rule` or by an error target.
 
     Args:
         y: Signals, `(..., N)`. The arguments not named here are as in `fit`.
-        max_knots: The most knots, counting both ends: by default N / 8, held between 64 and 512.
-            A signal never gets more than its samples can carry.
+        max_knots: The most knots, counting both ends: by default N / 8, held between 64 and 512,
+            or 128 with constraints or a robust loss. A signal never gets more than its samples can
+            carry.
         rule: `"bic"`, the default, minimises N ln(RSS) + p ln(N) over at most N / 2 parameters p.
             `"foba"` takes the count past which FOBA's error in `norm` hardly falls.
         prdn: Take the fewest knots with at most this error, in percent of the signal's spread
             about its weighted mean. One number, or one per signal.
         rss: Likewise for the weighted sum of squared residuals.
+        max_error: Likewise for the largest |y - s(x)| of any sample whose weight is not zero. The
+            fit then lowers that error, not the squared residual, and has no derivative.
         iterations: The most steps at each count that is tried. With a `rule` and more than 10, the
             chosen knots then converge by Newton steps.
         gap_penalty: As in `fit` with its default start.
@@ -217,16 +273,11 @@ def fit_auto(
         >>> int(js.fit_auto(y, 8, degree=1, prdn=1).n_knots)
         4
     """
-    given = (
-        max_knots,
-        {"rule": rule, "prdn": prdn, "rss": rss},
-        degree,
-        norm,
-        iterations,
-        gap_penalty,
-    )
-    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given))
-    return _solved(options.count_search(signals, *given))
+    goals = {"rule": rule, "prdn": prdn, "rss": rss, "max_error": max_error}
+    given = max_knots, goals, degree, norm, iterations, gap_penalty
+    wanted = Restrictions(shape, bounds, periodic, end_slopes, fixed_knots, loss, loss_scale)
+    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given, wanted))
+    return _solved(options.count_search(restricted(signals, wanted, degree), *given))
 
 
 def fit_thorough(
@@ -240,7 +291,14 @@ def fit_thorough(
     rounds: int = 8,
     iterations: int = 10,
     gap_penalty: ArrayLike | None = None,
-    ends: Ends | None = None,
+    ends: Pair | None = None,
+    shape: ShapeNames | None = None,
+    bounds: Pair | None = None,
+    periodic: bool = False,
+    end_slopes: Pair | None = None,
+    fixed_knots: ArrayLike | None = None,
+    loss: LossName = "squared",
+    loss_scale: ArrayLike | None = None,
 ) -> Fit:
     """Like `fit`, but searching for the global minimum; the same input gives the same result.
 
@@ -265,8 +323,9 @@ def fit_thorough(
         [0.0, 20.0, 70.0, 99.0]
     """
     given = n_knots, degree, rounds, iterations, gap_penalty
-    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given))
-    return _solved(options.global_search(signals, *given))
+    wanted = Restrictions(shape, bounds, periodic, end_slopes, fixed_knots, loss, loss_scale)
+    signals = from_arrays(y, x, weights, lengths, ends, traced=is_traced(given, wanted))
+    return _solved(options.global_search(restricted(signals, wanted, degree), *given))
 
 
 def _solved(posed: options.Posed, shared: bool = False) -> Fit:
@@ -276,8 +335,13 @@ def _solved(posed: options.Posed, shared: bool = False) -> Fit:
     shape = signals.y.shape[:-1] if shared else signals.lengths.shape
     if not isinstance(signals.y, list) and is_traced(problem):
         fit = traced.solve(*posed)
-        return fit if shared else jax.tree.map(lambda a: a.squeeze(len(shape)), fit)
-    fit = jax.tree.map(lambda a: a.reshape((*shape, *a.shape[2:])), direct.solve(problem, method))
-    if isinstance(fit.spline, Float64Spline):
-        return Fit(fit.spline, fit.rss, *jax.device_put((fit.iterations, fit.status)))
-    return jax.device_put(fit)
+        fit = fit if shared else jax.tree.map(lambda a: a.squeeze(len(shape)), fit)
+    else:
+        fit = direct.solve(problem, method)
+        fit = jax.tree.map(lambda a: a.reshape((*shape, *a.shape[2:])), fit)
+        if isinstance(fit.spline, Float64Spline):
+            fit = Fit(fit.spline, fit.rss, *jax.device_put((fit.iterations, fit.status)))
+        else:
+            fit = jax.device_put(fit)
+    names = names_in(signals) + ("max_error",) * (method.goal == "max_error")
+    return fit._replace(spline=replace(fit.spline, periodic="periodic" in names, fitted_with=names))

@@ -1,7 +1,7 @@
 """Checks of single arguments. Shapes and types are always checked, values where they are known."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import jax
@@ -60,6 +60,24 @@ def per_signal(value: Any, name: str, batch: tuple[int, ...], *last: int) -> Any
     except (ValueError, TypeError):
         shapes = f"{(*batch, *last)}" + (f" or {last}" if batch else "")
         raise InputError(f"{name} must have shape {shapes}, got {array.shape}") from None
+
+
+def per_channel(value: Any, name: str, batch: tuple[int, ...], channels: int | None) -> Any:
+    """Floats with a channel axis after the batch axes. With `channels`, the value may have one."""
+    shape = batch if channels is None else (*batch, channels)
+    return per_signal(value, name, shape).astype(float).reshape(*batch, channels or 1)
+
+
+def pair(value: Any, name: str, parts: str, batch: tuple[int, ...], channels: int | None) -> tuple:
+    """Two values as `per_channel` gives them, of which either may be None."""
+    if value is None:
+        return None, None
+    sized = isinstance(value, Collection) and getattr(value, "ndim", 1) > 0
+    if isinstance(value, str | dict | set) or not sized or len(value) != 2:
+        raise InputError(f"{name} must be a pair {parts}, with None for a free end; got {value!r}")
+    return tuple(
+        v if v is None else per_channel(v, f"each of {name}", batch, channels) for v in value
+    )
 
 
 def amount(value: Any, name: str, batch: tuple[int, ...]) -> Any:

@@ -59,6 +59,7 @@ class Footprint(NamedTuple):
     Attributes:
         trials: The copies of it that are fitted side by side.
         differentiated: The chunk holds the residuals of a derivative too.
+        general: It has constraints or a robust loss.
     """
 
     length: int
@@ -66,12 +67,14 @@ class Footprint(NamedTuple):
     n_knots: int
     trials: int = 1
     differentiated: bool = False
+    general: bool = False
 
     @property
     def bytes(self) -> int:
         # Channels that share knots solve a dense system, as an implicit derivative does.
         dense = 64 * self.n_knots**2 if self.channels > 1 or self.differentiated else 0
         each = _BYTES_PER_SAMPLE * self.length * self.channels + _BYTES_PER_KNOT * self.n_knots
+        each += (each + 64 * self.n_knots**2 * self.channels) * 3 * self.general
         return (each * (_DERIVATIVE_FACTOR if self.differentiated else 1) + dense) * self.trials
 
     def most(self, platform: str) -> int:
@@ -93,7 +96,9 @@ class Footprint(NamedTuple):
 def footprint(length: int, channels: int, method: Method) -> Footprint:
     # Reduction starts with a knot on every sample.
     knots = max(length // 2, method.rows) if method.start == "reduction" else method.rows
-    return Footprint(length, channels, knots, TRIALS if method.search == "global" else 1)
+    return Footprint(
+        length, channels, knots, TRIALS if method.search == "global" else 1, general=method.general
+    )
 
 
 class Bucket(NamedTuple):

@@ -31,6 +31,12 @@ _NO_MINIMUM = (
     "this fit's derivatives are those of a minimum, which its knots may not have reached; "
     "`derivatives_valid` says where they have. "
 )
+_NO_DERIVATIVE = (
+    "a fit with max_error is the first that meets the bound, and has no derivative; find its knots "
+    "under jax.lax.stop_gradient, and differentiate a `fit` that has them as `init`"
+)
+# The most knots that `fit_auto` considers by default. A dense step takes time as their cube.
+_MOST_BANDED, _MOST_DENSE = 512, 128
 
 Posed = tuple[Problem, Method, Derivative]
 
@@ -69,6 +75,8 @@ def local_search(signals: Signals, given: LocalOptions) -> Posed:
             f"init='reduction' takes at most {_LONGEST_FOR_REDUCTION} samples, got {longest}; "
             "init='prune' is nearly as accurate"
         )
+    if signals.general and jacobian == "full":
+        raise InputError("jacobian='full' is for plain least squares; leave it out")
     if start == "given":
         signals = signals._replace(knots=_given_knots(init, method.rows, signals))
     if tolerance is not None:
@@ -85,6 +93,8 @@ def local_search(signals: Signals, given: LocalOptions) -> Posed:
             )
         if tolerance is not None:
             raise InputError("an optimizer takes all its iterations; leave out tolerance")
+        if signals.loss is not None:
+            raise InputError("an optimizer minimises only the squared loss; leave out one of them")
         count = checks.whole_number(iterations, "with an optimizer, iterations", 0)
         method, gradient = method._replace(optimizer=(optimizer, count)), gradient or "unrolled"
     if gradient == "unrolled":
@@ -98,6 +108,10 @@ def local_search(signals: Signals, given: LocalOptions) -> Posed:
     phases = schedule.DESCENT_ONLY if driven or tolerance is not None or not moves else phases
     steps = schedule.shared_out(iterations, phases)
     derivative = _derivative(gradient, iterations, steps) if moves else Derivative((0, 0))
+    if signals.loss is not None:
+        steps = schedule.for_loss(steps, iterations)
+        if derivative.unrolled is not None and steps.newton is not None and moves:
+            derivative = Derivative((int(steps.descent), int(steps.descent + steps.newton)))
 
     fractions = _random_fractions(given.key, batch, rows - 2) if start == "random" else None
     problem, method = _posed(signals, method, steps, given.gap_penalty, adaptive=not driven)
@@ -127,7 +141,7 @@ def count_search(
     iterations: Any,
     gap_penalty: Any,
 ) -> Posed:
-    """For `fit_auto`, whose `rule`, `prdn` and `rss` are the `goals`."""
+    """For `fit_auto`, whose `rule`, `prdn`, `rss` and `max_error` are the `goals`."""
     given = [name for name, value in goals.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} each choose the number of knots; pass only one")
@@ -135,16 +149,23 @@ def count_search(
     if goal == "rule":
         goal = checks.choice(goals["rule"], "rule", ("bic", "foba"))
     target = checks.amount(goals.get(goal), goal, signals.lengths.shape)
-    samples, (_, degree) = _longest(signals), sizes(signals, 2, degree)
-    most = min(max(samples // 8, 64), 512) if max_knots is None else max_knots
-    rows = min(checks.whole_number(most, "max_knots", 2), samples - least_samples(0, degree))
+    if target is not None and signals.loss is not None:
+        raise InputError(f"{goal} counts the outliers that loss ignores; pass a rule in its place")
+    fewest = 2 + signals.fixed_count
+    samples, (_, degree) = _longest(signals), sizes(signals, fewest, degree)
+    most = min(max(samples // 8, 64), _MOST_DENSE if signals.general else _MOST_BANDED)
+    most = max(most, fewest) if max_knots is None else max_knots
+    rows = min(checks.whole_number(most, "max_knots", fewest), samples - least_samples(0, degree))
     method = Method(rows, degree, "count", norm=checks.norm_of(norm), goal=goal)
     # With a target, further steps might trade some of the error for the gap penalty, and miss it.
     steps = schedule.for_each_trial(_iterations(iterations), None if target is None else False)
+    converges = steps.newton is not None
+    steps = steps if signals.loss is None else schedule.for_loss(steps, iterations)
     problem, method = _posed(signals, method, steps, gap_penalty)
     advice = "With a `rule` and more than 10 `iterations`, the knots converge"
-    caveat = _NO_MINIMUM + advice if steps.newton is None and degree else None
-    return problem._replace(target=target), method, Derivative(caveat=caveat)
+    caveat = _NO_MINIMUM + advice if not converges and degree else None
+    derivative = Derivative(caveat=caveat, refusal=_NO_DERIVATIVE if goal == "max_error" else None)
+    return problem._replace(target=target), method, derivative
 
 
 def global_search(
@@ -164,6 +185,11 @@ def sizes(signals: Signals, n_knots: Any, degree: Any) -> tuple[int, int]:
     """The knot count and the degree. In a list, a signal too short for them gets a status."""
     n_knots = checks.whole_number(n_knots, "n_knots", 2)
     degree = checks.whole_number(degree, "degree", 0, 5)
+    if n_knots < 2 + (fixed := signals.fixed_count):
+        raise InputError(
+            f"n_knots counts both ends and the {fixed} fixed_knots, so it must be at least "
+            f"{2 + fixed}; got {n_knots}"
+        )
     needed, samples = least_samples(n_knots, degree), _longest(signals)
     if samples < needed and not isinstance(signals.y, list):
         most = samples - (needed - n_knots)
@@ -202,7 +228,9 @@ def _posed(
         (steps, method.rows if counted else None),
     )
     strength = None if method.penalty == "none" else strength
-    return Problem(signals, steps, n_knots, gap_penalty=strength), method
+    return Problem(signals, steps, n_knots, gap_penalty=strength), method._replace(
+        general=signals.general
+    )
 
 
 def _random_fractions(key: Any, batch: tuple[int, ...], interior: int) -> Any:

@@ -4,13 +4,15 @@
 2. `prune` removes surplus knots.
 3. `search` moves the knots. On prefix sums it never sees the samples, nor their number.
 4. `polish` goes on from real residuals, for the signals that prefix sums cannot serve.
-5. `converge` takes Newton steps, if the schedule has any.
+5. `converge` takes Newton steps, if the schedule has any. A robust loss enters here; the stages
+   before it fit the samples without their outliers.
 6. `finish` measures the real error, and returns to the user's units.
 
 A direct call compiles the stages apart, so that they can be shared; a traced call inlines them.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,19 +21,21 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.compiling.tracing import is_traced
+from jaxspline.fitting import robust
 from jaxspline.fitting.problem import Method, Problem, least_samples
 from jaxspline.fitting.result import Fit, Status
 from jaxspline.fitting.scaling import Scaling, normalise, users_fit
 from jaxspline.fitting.schedule import Schedule
-from jaxspline.knots import starts
+from jaxspline.knots import fixed, starts
 from jaxspline.knots.removal import remove_knots
 from jaxspline.knots.ties import untied
 from jaxspline.splines.arrays import choose, reciprocal
+from jaxspline.splines.linear import fitted_values
 from jaxspline.splines.moments import Source
 from jaxspline.splines.prefix import PrefixSums, accumulate
 from jaxspline.splines.samples import Samples
-from jaxspline.varpro import exchange, first_order, knot_count
-from jaxspline.varpro.refinement import Candidate, GapPenalty, gap_penalty, refine
+from jaxspline.varpro import exchange, first_order, knot_count, minimax
+from jaxspline.varpro.refinement import Candidate, GapPenalty, gap_penalty, refine, resume
 
 # Prefix sums can steer a fit while its error is this many times their rounding error.
 _TRUSTED_ERROR = 1000
@@ -44,6 +48,7 @@ class Controls(NamedTuple):
 
     Attributes:
         promised: The squared residual that the result must meet, in the user's units.
+        corridor: What a bound on the largest error comes to.
     """
 
     schedule: Schedule
@@ -53,6 +58,8 @@ class Controls(NamedTuple):
     penalty: GapPenalty | None
     criterion: knot_count.Criterion | None = None
     promised: Float[Array, " batch"] | None = None
+    corridor: minimax.Corridor | None = None
+    loss: robust.Robust | None = None
 
 
 def takes_prefix_sums(problem: Problem, method: Method) -> bool:
@@ -60,7 +67,7 @@ def takes_prefix_sums(problem: Problem, method: Method) -> bool:
     signals = problem.signals
     extras = signals.weights, *signals.ends, problem.tolerance, method.optimizer
     plain = signals.traits.spacing == "even" and all(extra is None for extra in extras)
-    return plain and signals.traits.dtype == np.float64
+    return plain and signals.traits.dtype == np.float64 and method.goal != "max_error"
 
 
 def inline(stage: Callable, *arguments: Any, **static: Any) -> Any:
@@ -85,7 +92,7 @@ def minimise(
     samples, scaling, controls, source, knots = begin(problem, method, table, call)
     method, schedule = method.after_start(), controls.schedule
     # Only what the search reads, so that more kinds of call share its program.
-    descent = controls._replace(schedule=schedule._replace(newton=None), promised=None)
+    descent = controls._replace(schedule=schedule._replace(newton=None), promised=None, loss=None)
     found, imprecise = call(search, source, knots, descent, method=method)
 
     def polished() -> Candidate:
@@ -97,8 +104,10 @@ def minimise(
         found = lax.cond(imprecise.any(), polished, lambda: found)
     elif np.asarray(imprecise).any():
         found = polished()
+    if controls.loss is not None and controls.loss.scale is None:
+        found = call(estimate_noise, samples, controls.loss, found)
     if schedule.newton is not None:
-        found = call(converge, samples, controls, found, degree=method.degree)
+        found = call(converge, samples, controls, found)
     return samples, scaling, controls, found
 
 
@@ -119,13 +128,16 @@ def begin(
 
 def scaled(problem: Problem, method: Method) -> tuple[Samples, Scaling, Controls]:
     """The problem in the kernels' units."""
-    fewest = 2 if problem.n_knots is None else problem.n_knots
-    samples, scaling = normalise(problem.signals, least_samples(fewest, method.degree))
+    signals, observed = problem.signals, method.goal == "max_error"
+    fewest = 2 + signals.fixed_count if problem.n_knots is None else problem.n_knots
+    samples, scaling = normalise(signals, least_samples(fewest, method.degree), observed)
     tolerance = None if problem.tolerance is None else problem.tolerance / scaling.unit
     penalty = None
     if method.penalty != "none":
         penalty = gap_penalty(samples, problem.gap_penalty, method.penalty == "adaptive")
     controls = Controls(problem.schedule, problem.n_knots, problem.rounds, tolerance, penalty)
+    if signals.loss is not None:
+        controls = controls._replace(loss=robust.scaled(signals, scaling))
     return samples, scaling, controls
 
 
@@ -141,10 +153,14 @@ def prepare(
         assert method.goal is not None
         seen = samples if method.goal == "foba" else untied(samples)
         index, errors = starts.insertions(seen, starts.surplus(method.rows), method.norm)
-        knots = _parked(starts.prunable(samples, index, method.degree), samples, scaling)
+        knots = starts.prunable(samples, index, method.degree)
+        knots = _parked(fixed.inserted(samples.fixed_knots, knots), samples, scaling)
         target = promised = problem.target
         if target is not None and method.goal == "rss":
             target = target * reciprocal(scaling.unit**2)
+        elif target is not None and scaling.observations and method.goal == "max_error":
+            target, promised = target / scaling.size, None
+            controls = controls._replace(corridor=minimax.corridor_of(scaling.observations, target))
         terms = method.goal, target, scaling.scatter[0], errors, method.rows, method.degree
         criterion = knot_count.criterion_of(samples, *terms)
         if method.goal == "prdn":
@@ -172,7 +188,7 @@ def first_knots(
         knots = starts.to_prune(untied(samples), rows, n_knots, method.degree, method.norm)
     else:
         knots = starts.predicted(samples, rows, n_knots, method.norm)
-    return _parked(knots, samples, scaling)
+    return _parked(fixed.inserted(samples.fixed_knots, knots), samples, scaling)
 
 
 def _parked(knots: Array, samples: Samples, scaling: Scaling) -> Array:
@@ -190,10 +206,13 @@ def search(
     source: Source, knots: Array, controls: Controls, *, method: Method
 ) -> tuple[Candidate, Bool[Array, " batch"] | None]:
     """The best knots that can be found and, on prefix sums, which signals need polishing."""
-    schedule, n_knots, rounds, tolerance, penalty, criterion, _ = controls
+    schedule, n_knots, rounds, tolerance, penalty, criterion, *_ = controls
     rows, degree, steps = method.rows, method.degree, schedule.descent
     if criterion is not None:
-        found = knot_count.descend(source, knots, criterion, rows, degree, steps, penalty)
+        foreseen = controls.corridor is None and method.goal is None
+        over_counts = knot_count.descend if foreseen else knot_count.bracket
+        refined = partial(_at_one_count, source, controls, degree)
+        found = over_counts(source, knots, criterion, rows, degree, refined)
     elif rounds is not None:
         found = exchange.exchange(source, knots, rows, degree, rounds.max(), steps, penalty)
     elif schedule.second_try is not None:
@@ -216,6 +235,19 @@ def search(
     return found, imprecise
 
 
+def _at_one_count(
+    source: Source, controls: Controls, degree: int, knots: Array, active: Bool[Array, " batch"]
+) -> Candidate:
+    """A `knot_count.Refiner`. For a corridor, `rss` is to the target as the error to the bound."""
+    steps, corridor, penalty = controls.schedule.descent, controls.corridor, controls.penalty
+    if corridor is None:
+        return refine(source, knots, degree, jnp.where(active, steps, 0), penalty)
+    assert isinstance(source, Samples) and controls.criterion is not None
+    found, excess = minimax.narrowed(source, corridor, knots, degree, steps, active, penalty)
+    least = float(jnp.finfo(excess.dtype).eps) ** 2
+    return found._replace(rss=excess**2 * jnp.maximum(controls.criterion.target, least))
+
+
 def polish(
     samples: Samples,
     knots: Array,
@@ -234,10 +266,29 @@ def polish(
     return choose(imprecise, again._replace(iterations=spent + again.iterations), found)
 
 
-def converge(samples: Samples, controls: Controls, found: Candidate, *, degree: int) -> Candidate:
+def estimate_noise(samples: Samples, loss: robust.Robust, found: Candidate) -> Candidate:
+    return found._replace(relative_noise=robust.relative_noise(samples, loss, found))
+
+
+def with_loss(
+    samples: Samples, controls: Controls, found: Candidate
+) -> tuple[Samples, GapPenalty | None]:
+    """The samples and the gap penalty of the objective that the fit is to end on."""
+    if controls.loss is None:
+        return samples, controls.penalty
+    (samples, share), penalty = (
+        robust.posed(samples, controls.loss, found.relative_noise),
+        controls.penalty,
+    )
+    return samples, penalty and penalty._replace(strength=penalty.strength * share)
+
+
+def converge(samples: Samples, controls: Controls, found: Candidate) -> Candidate:
     steps = controls.schedule.for_newton(found.iterations)
-    again = refine(samples, found.knots, degree, steps, controls.penalty, "newton")
-    return choose(steps > 0, again._replace(iterations=found.iterations + again.iterations), found)
+    samples, penalty = with_loss(samples, controls, found)
+    again = resume(samples, found, steps, penalty, "newton")
+    again = again._replace(iterations=found.iterations + again.iterations)
+    return choose(steps > 0, again, found) if controls.loss is None else again
 
 
 def finish(
@@ -246,9 +297,14 @@ def finish(
     if controls.n_knots is not None:
         # A constant signal gets evenly spaced knots; its own were parked while the others searched.
         even = starts.uniform(samples, method.rows, controls.n_knots)
+        even = fixed.inserted(samples.fixed_knots, even)
         found = found._replace(knots=jnp.where(scaling.troubles.flat[None], even, found.knots))
     fit = users_fit(samples, scaling, found, check_swings=method.penalty != "none")
-    if controls.promised is None:
+    if (corridor := controls.corridor) is not None:
+        errors = corridor.errors(fitted_values(samples, found.knots, found.coefficients))
+        missed = fit.ok & (jnp.max(errors, axis=0) > corridor.bound)[:, None]
+    elif controls.promised is not None:
+        missed = fit.ok & (fit.rss > controls.promised[:, None])
+    else:
         return fit
-    missed = fit.ok & (fit.rss > controls.promised[:, None])
     return fit._replace(status=jnp.where(missed, int(Status.TARGET_MISSED), fit.status))

@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxspline.fitting.schedule import Schedule
+from jaxspline.splines.constraints import Constraints
+from jaxspline.splines.losses import Kind
 from jaxspline.varpro.knot_count import Goal
 from jaxspline.varpro.normal import Jacobian
 
@@ -40,6 +42,8 @@ class Signals(NamedTuple):
     Attributes:
         ends: The values that the spline must take at the least and the greatest x, where given.
         knots: Interior knots that the user gave.
+        constraints: Their arrays are laid out as `ends` is. They do not hold the ends.
+        loss: A robust one, and `loss_scale` its scale unless that is to be estimated.
     """
 
     y: Float[Array, "*batch channels samples"]
@@ -49,6 +53,19 @@ class Signals(NamedTuple):
     weights: Float[Array, "*batch samples"] | None = None
     ends: tuple[Float[Array, "*batch channels"] | None, ...] = (None, None)
     knots: Float[Array, "*batch interior"] | None = None
+    constraints: Constraints | None = None
+    fixed_knots: Float[Array, "*batch fixed"] | None = None
+    loss: Kind | None = None
+    loss_scale: Float[Array, "*batch channels"] | None = None
+
+    @property
+    def fixed_count(self) -> int:
+        return 0 if self.fixed_knots is None else self.fixed_knots.shape[-1]
+
+    @property
+    def general(self) -> bool:
+        """Whether the best coefficients take more than a linear least-squares fit."""
+        return self.constraints is not None or self.loss is not None
 
 
 class Problem(NamedTuple):
@@ -83,6 +100,7 @@ class Method(NamedTuple):
         penalty: The gap penalty: none, one that stays as it is, or one that rises near a swing.
         optimizer: An optax optimiser that takes the place of Levenberg–Marquardt, and its steps.
         compact: Take a smaller program over a faster one, as a gradient is slow to compile.
+        general: As in `Signals`. Its steps are dense, and take more time and memory.
     """
 
     rows: int
@@ -95,11 +113,14 @@ class Method(NamedTuple):
     penalty: Literal["none", "fixed", "adaptive"] = "none"
     optimizer: tuple[Any, int] | None = None
     compact: bool = False
+    general: bool = False
 
     def after_start(self) -> "Method":
         """Without the options that only `pipeline.prepare` reads, so that all share a search."""
         penalty: Any = "none" if self.penalty == "none" else "fixed"
-        return self._replace(start="given", norm=2, goal=None, penalty=penalty)
+        # Under constraints, a target has another search than a rule has.
+        goal: Any = "rss" if self.general and self.goal in ("prdn", "rss") else None
+        return self._replace(start="given", norm=2, goal=goal, penalty=penalty)
 
 
 class Derivative(NamedTuple):
@@ -108,10 +129,12 @@ class Derivative(NamedTuple):
     Attributes:
         unrolled: The most steps of descent and Newton steps to follow; None if it is implicit.
         caveat: A warning for a caller who differentiates.
+        refusal: An error for that caller.
     """
 
     unrolled: tuple[int, int] | None = None
     caveat: str | None = None
+    refusal: str | None = None
 
 
 def least_samples(n_knots: Any, degree: int) -> Any:

@@ -24,6 +24,7 @@ class Status(IntEnum):
     UNSORTED = 6
     NEGATIVE_WEIGHT = 7
     SWINGS = 8
+    INFEASIBLE = 9
 
     @property
     def message(self) -> str:
@@ -33,11 +34,12 @@ class Status(IntEnum):
             "the error target needs more knots than max_knots; this is the fit with all of them",
             "the signal is constant, and so is its spline, on evenly spaced knots",
             "the signal has fewer samples of non-zero weight than the spline has coefficients",
-            "the signal, its weights, ends or starting knots hold NaN or infinity, or it overflows",
+            "the signal, its weights, constraints or knots hold NaN or infinity, or it overflows",
             "x holds NaN or infinity, and so cannot be sorted",
             "a weight is negative",
             "between samples the spline leaves the range of the data, as it can across a gap in x; "
             "fit each side of a gap by itself, use degree=1, or raise gap_penalty",
+            "the constraints contradict each other, or no spline on so few knots meets them",
         )[self]
 
 

@@ -41,6 +41,8 @@ class Phase(NamedTuple):
 # iterations, enough are left after a second try for Newton steps to converge.
 _DESCENT, _SECOND_TRY = Phase(10), Phase(SURPLUS_STEPS + 10, least=60)
 _NEWTON = Phase(_ALL, least=_DESCENT.most + 1)
+# The least-squares knots of the cleaned samples are close to the robust ones, so few are needed.
+ROBUST_STEPS = 4
 
 DEFAULT_START = {"descent": _DESCENT, "second_try": _SECOND_TRY, "newton": _NEWTON}
 OTHER_STARTS = {"descent": _DESCENT, "newton": _NEWTON}
@@ -58,6 +60,13 @@ def shared_out(iterations: Any, phases: dict[str, Phase]) -> Schedule:
             steps[name] = xp.where(iterations >= phase.least, xp.minimum(left, phase.most), 0)
             left = left - steps[name]
     return Schedule(**steps)
+
+
+def for_loss(schedule: Schedule, iterations: Any) -> Schedule:
+    """With Newton steps at the end, in which a robust loss takes the place of least squares."""
+    xp: Any = jnp if is_traced(iterations) else np
+    newton = 0 if schedule.newton is None else schedule.newton
+    return schedule._replace(newton=xp.maximum(newton, xp.minimum(iterations, ROBUST_STEPS)))
 
 
 def for_each_trial(iterations: Any, converge: bool | None) -> Schedule:

@@ -1,6 +1,6 @@
 """The user's y, x, weights, lengths and ends, checked and made into `Signals`."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -64,7 +64,7 @@ def from_arrays(
     if any(mask.any() for mask in masks):
         masks[0] = masks[0].any(axis=-2) if shared and masks[0].ndim else masks[0]
         x, weights = _unmasked(x, weights, masks, (*batch, samples))
-    ends = _ends(ends, batch, channels if shared else None)
+    ends = checks.pair(ends, "ends", "(first, last)", batch, channels if shared else None)
     traced |= is_traced(y, x, weights, lengths, ends)
     traits = _traits(checks.float_type(y), x, weights, lengths, samples, traced)
     return Signals(y, lengths, traits, x, weights, ends)
@@ -89,7 +89,8 @@ def from_lists(y: Any, x: Any, weights: Any, ends: Any, traced: bool = False) ->
     kinds = {row.dtype: row for row in y}.values()
     dtype = max(map(checks.float_type, kinds), default=np.dtype(np.float64))
     traits = _traits(dtype, x, weights, lengths, lengths.max(initial=0), traced=False)
-    return Signals(y, lengths, traits, x, weights, _ends(ends, lengths.shape, None))
+    ends = checks.pair(ends, "ends", "(first, last)", lengths.shape, None)
+    return Signals(y, lengths, traits, x, weights, ends)
 
 
 def padded(y: Any, x: Any, weights: Any, ends: Any) -> Signals:
@@ -149,19 +150,6 @@ def _unmasked(x: Any, weights: Any, masks: list, shape: tuple[int, ...]) -> tupl
     ignored = np.broadcast_to(masks[0] | masks[1] | masks[2], shape)
     xp: Any = jax.numpy if is_traced(weights) else np
     return x, xp.where(ignored, 0.0, 1.0 if weights is None else weights)
-
-
-def _ends(ends: Any, batch: tuple[int, ...], channels: int | None) -> tuple:
-    """`Signals.ends`. With `channels`, the user's values have an axis for them."""
-    if ends is None:
-        return None, None
-    if isinstance(ends, str | dict) or not isinstance(ends, Collection) or len(ends) != 2:
-        raise InputError(
-            f"ends must be a pair (first, last), with None for a free end; got {ends!r}"
-        )
-    shape = batch if channels is None else (*batch, channels)
-    values = (end if end is None else checks.per_signal(end, "each of ends", shape) for end in ends)
-    return tuple(v if v is None else v.astype(float).reshape(*batch, channels or 1) for v in values)
 
 
 def _traits(dtype: np.dtype, x: Any, weights: Any, lengths: Any, most: int, traced: bool) -> Traits:

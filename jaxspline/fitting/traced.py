@@ -19,6 +19,7 @@ from jaxtyping import Array
 
 from jaxspline.compiling.mapping import map_signals
 from jaxspline.compiling.tracing import sparse_jvp
+from jaxspline.errors import InputError
 from jaxspline.fitting import chunks, pipeline
 from jaxspline.fitting.problem import Derivative, Method, Problem, Signals
 from jaxspline.fitting.result import Fit, shapes_of_fit
@@ -81,6 +82,8 @@ def _fit(problem: Problem, method: Method, derivative: Derivative) -> Fit:
 
 @partial(_fit.defjvp, symbolic_zeros=True)
 def _fit_jvp(method: Method, derivative: Derivative, primals: tuple, tangents: tuple) -> tuple:
+    if derivative.refusal:
+        raise InputError(derivative.refusal)
     if derivative.caveat:
         warnings.warn(derivative.caveat, RuntimeWarning, stacklevel=2)
     in_parts = partial(_in_parts, method=method, unrolled=derivative.unrolled)
@@ -99,7 +102,11 @@ def _in_parts(problem: Problem, method: Method, unrolled: tuple[int, int] | None
         jax.eval_shape(partial(refinement.unfitted, degree=method.degree, channels=channels), one),
     )
     mapped = partial(_mapped, method=method)
-    choices = _start if unrolled is not None else _minimum
+    choices, noisy = _start, like
+    if problem.signals.loss is not None and problem.signals.loss_scale is None:
+        noisy = like._replace(relative_noise=jax.ShapeDtypeStruct((*batch, channels), one.dtype))
+    if unrolled is None:
+        choices, like = _minimum, noisy
     found = mapped(choices, lax.stop_gradient(problem), like=like)
     if problem.signals.traits.spacing != "even" or method.start == "given":
         found = mapped(_following_start, problem, found, like=like)
@@ -117,6 +124,8 @@ def _in_parts(problem: Problem, method: Method, unrolled: tuple[int, int] | None
     elif unrolled is not None:
         schedule = problem.schedule
         found = refined(found, schedule.descent, method.jacobian, unrolled[0])
+        if noisy is not like:
+            found = mapped(_with_noise, problem, found, like=noisy)
         if schedule.newton is not None:
             again = refined(found, schedule.for_newton(found.iterations), "newton", unrolled[1])
             found = again._replace(iterations=found.iterations + again.iterations)
@@ -168,10 +177,19 @@ def _attempt(
 ) -> Progress:
     def take() -> Progress:
         samples, _, controls = pipeline.scaled(problem, method)
-        options = controls.penalty, model, controls.tolerance, unrolled
-        return _transposed(refinement.attempt(samples, _transposed(progress), steps, *options))
+        before, penalty = _transposed(progress), controls.penalty
+        if model == "newton":
+            samples, penalty = pipeline.with_loss(samples, controls, before.found)
+        options = penalty, model, controls.tolerance, unrolled
+        return _transposed(refinement.attempt(samples, before, steps, *options))
 
     return lax.cond(progress.pending.any(), take, lambda: progress)
+
+
+def _with_noise(problem: Problem, found: Candidate, *, method: Method) -> Candidate:
+    samples, _, controls = pipeline.scaled(problem, method)
+    assert controls.loss is not None
+    return _transposed(pipeline.estimate_noise(samples, controls.loss, _transposed(found)))
 
 
 def _optimised(problem: Problem, found: Candidate, *, method: Method) -> Candidate:
@@ -183,8 +201,9 @@ def _finish(problem: Problem, found: Candidate, *, method: Method, at_minimum: b
     samples, scaling, controls = pipeline.scaled(problem, method)
     found = _transposed(found)
     if at_minimum:
-        strength = controls.penalty and controls.penalty.strength * found.raised
+        posed, penalty = pipeline.with_loss(samples, controls, found)
+        strength = penalty and penalty.strength * found.raised
         point = found.knots, found.coefficients, found.iterations > 0
-        knots, coefficients = implicit.at_minimum(method.degree, samples, strength, *point)
+        knots, coefficients = implicit.at_minimum(method.degree, posed, strength, *point)
         found = found._replace(knots=knots, coefficients=coefficients)
     return pipeline.finish(samples, scaling, controls, found, method=method)

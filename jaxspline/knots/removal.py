@@ -7,6 +7,9 @@ the covariance's diagonal and the removed knots' columns are ever formed.
 Variances can fall by many orders of magnitude, and downdates lose those digits. So removal runs
 in rounds that each begin with a fresh fit, and a signal sits out the rest of a round as soon as
 the cheapest knot's variance is no longer trustworthy.
+
+Under constraints, the jumps are those of the constrained fit. The costs then measure how far the
+spline moves from that, and only estimate how the squared residual grows. Fixed knots stay.
 """
 
 from functools import partial
@@ -16,7 +19,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxspline.splines import banded
+from jaxspline.knots import fixed
+from jaxspline.splines import banded, projection
 from jaxspline.splines.arrays import (
     first_true,
     get_rows,
@@ -68,7 +72,7 @@ def remove_knots(
     removals = min(len(interior) - (keep if isinstance(keep, int) else 0), _REMOVALS_PER_ROUND)
     if removals <= 0:
         return state
-    least = jnp.maximum(keep, 0)
+    least = jnp.maximum(keep, 0 if source.fixed_knots is None else len(source.fixed_knots))
     return lax.while_loop(
         lambda state: jnp.any(interior_count(state.knots) > least),
         lambda state: _round(source, state, degree, least, removals),
@@ -90,7 +94,7 @@ class _Round(NamedTuple):
     """The state between two removals.
 
     Attributes:
-        barred: Added to each knot's cost: infinite if it is parked or removed, else 0.
+        barred: Added to each knot's cost: infinite if it is parked, fixed or removed, else 0.
         columns: Row s is the covariance's column for the knot that step s removed, over its root.
         log: Row s holds that knot, and the squared residual without it.
     """
@@ -109,7 +113,8 @@ class _Round(NamedTuple):
 def _round(source: Source, state: Removal, degree: int, keep: Count, removals: int) -> Removal:
     knots = state.knots
     fit = project(source, knots, degree)
-    rows = sensitivities(knots, degree)
+    best = projection.project(source, knots, degree) if projection.is_general(source) else fit
+    rows, held = sensitivities(knots, degree), fixed.held(source.fixed_knots, knots)
     fresh = _variances(rows, fit.factor)
     limits, (interior, batch) = jnp.finfo(knots.dtype), fresh.shape
     eps, signals = float(limits.eps), jnp.arange(batch, dtype=jnp.int32)
@@ -150,9 +155,9 @@ def _round(source: Source, state: Removal, degree: int, keep: Count, removals: i
         jnp.int32(0),
         jnp.bool_(True),
         interior_count(knots),
-        fit.rss,
-        jnp.where(knots[1:-1] < knots[-1:], jnp.zeros_like(fresh), jnp.inf),
-        apply_sensitivities(rows, fit.coefficients),
+        best.rss,
+        jnp.where(fixed.movable(source.fixed_knots, knots), jnp.zeros_like(fresh), jnp.inf),
+        apply_sensitivities(rows, best.coefficients),
         fresh,
         jnp.zeros_like(fresh, shape=(removals + -removals % _GROUP, interior, batch)),
         jnp.zeros_like(fresh, shape=(removals, 2, batch)),
@@ -162,7 +167,8 @@ def _round(source: Source, state: Removal, degree: int, keep: Count, removals: i
     step = first.count[None] - 1 - row_numbers(interior)
     logged = (step >= 0) & (row_numbers(interior) >= last.count[None])
     log = pick(last.log, jnp.maximum(step, 0))
-    kept = sort_rows(jnp.where(last.barred == 0, knots[1:-1], knots[-1:]))
+    staying = last.barred == 0 if held is None else (last.barred == 0) | held
+    kept = sort_rows(jnp.where(staying, knots[1:-1], knots[-1:]))
     return Removal(
         jnp.concatenate([knots[:1], kept, knots[-1:]]),
         jnp.where(logged, log[:, 0], state.removed),

@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxspline.splines.arrays import fixed_rows, materialise, pad_rows, reciprocal, total
 
@@ -20,6 +20,20 @@ def clamp(
     return materialise(
         fixed_rows(knots, np.arange(-repeats, len(knots) + repeats).clip(0, len(knots) - 1))
     )
+
+
+def spans(knots: Float[Array, "knots batch"], order: int) -> Float[Array, "_ batch"]:
+    """The length of the support of each B-spline of degree `order` - 1."""
+    padded = clamp(knots, order - 1)
+    return padded[order:] - padded[:-order]
+
+
+def coefficients_in_use(
+    knots: Float[Array, "knots batch"], degree: int
+) -> tuple[Int[Array, " batch"], Int[Array, " batch"]]:
+    """The first and the last. Each equals the spline's value at its end."""
+    first = jnp.sum(knots[1:-1] <= knots[:1], axis=0, dtype=jnp.int32)
+    return first, jnp.sum(knots[1:-1] < knots[-1:], axis=0, dtype=jnp.int32) + degree
 
 
 def pieces(

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxspline.splines import banded
 from jaxspline.splines.arrays import materialise, pad_rows, pick, row_numbers, total
-from jaxspline.splines.basis import basis_windows, pieces
+from jaxspline.splines.basis import basis_windows, coefficients_in_use, pieces
 from jaxspline.splines.moments import Moments, Source, moments
 from jaxspline.splines.prefix import PrefixSums
 from jaxspline.splines.samples import Samples, first_samples, interval_of_samples
@@ -40,17 +40,8 @@ class Projection(NamedTuple):
 def project(source: Source, knots: Float[Array, "knots batch"], degree: int) -> Projection:
     """Minimise the squared residual over the coefficients."""
     sums = moments(source, knots, degree)
-    basis = materialise(pieces(knots, sums.origin, sums.scale, basis_windows(degree)))
-    local = inner_products(basis, materialise(own_moments(basis, sums)))
-    gram = jnp.stack(
-        [
-            overlap_add([local[a, a + k] for a in range(degree + 1 - k)], k)
-            for k in range(degree + 1)
-        ],
-        axis=1,
-    )
-    sides = overlap_add(list(against(basis, sums.signal)))
-    gram = _regularised(gram, _least_mass(source, sums))
+    basis, gram, sides = normal_equations(sums, knots, degree)
+    gram = regularised(gram, least_mass(source, sums))
     if isinstance(source, Samples):
         for rows, value in held_coefficients(source, knots, degree):
             # An observation of this coefficient alone, so heavy that the samples' pull on it is
@@ -65,9 +56,25 @@ def project(source: Source, knots: Float[Array, "knots batch"], degree: int) -> 
     if isinstance(source, PrefixSums):
         rss = source.energy - jnp.sum(sides * coefficients, axis=(0, 1))
     else:
-        fitted = _values(source, knots, sums.origin, sums.scale, combine(basis, coefficients))
+        fitted = values_at(source, knots, sums.origin, sums.scale, combine(basis, coefficients))
         rss = jnp.sum(squared_residuals(source, fitted), axis=0)
     return Projection(knots, coefficients, rss, sums, basis, gram, factor)
+
+
+def normal_equations(
+    sums: Moments, knots: Float[Array, "knots batch"], degree: int
+) -> tuple[Array, Float[Array, "basis order batch"], Float[Array, "basis channels batch"]]:
+    """The B-splines Φ as `Projection` holds them, the band of ΦᵀΦ, and Φᵀy."""
+    basis = materialise(pieces(knots, sums.origin, sums.scale, basis_windows(degree)))
+    local = inner_products(basis, materialise(own_moments(basis, sums)))
+    gram = jnp.stack(
+        [
+            overlap_add([local[a, a + k] for a in range(degree + 1 - k)], k)
+            for k in range(degree + 1)
+        ],
+        axis=1,
+    )
+    return basis, gram, overlap_add(list(against(basis, sums.signal)))
 
 
 def held_coefficients(
@@ -75,9 +82,7 @@ def held_coefficients(
 ) -> list[tuple[Bool[Array, "basis batch"], Float[Array, "channels batch"]]]:
     """For each end that has a given value: the coefficient that equals it, and the value."""
     rows = row_numbers(len(knots) + degree - 1)
-    first = jnp.sum(knots[1:-1] <= knots[:1], axis=0, dtype=jnp.int32)
-    last = jnp.sum(knots[1:-1] < knots[-1:], axis=0, dtype=jnp.int32) + degree
-    pairs = zip((first, last), samples.ends, strict=True)
+    pairs = zip(coefficients_in_use(knots, degree), samples.ends, strict=True)
     return [(rows == row[None], value) for row, value in pairs if value is not None]
 
 
@@ -124,14 +129,18 @@ def combine(
     return total(p[:, :, None] * coefficients[None, a : a + intervals] for a, p in enumerate(basis))
 
 
-def residual_moments(fit: Projection) -> Float[Array, "powers intervals channels batch"]:
+def residual_moments(
+    sums: Moments,
+    basis: Float[Array, "order powers intervals batch"],
+    coefficients: Float[Array, "basis channels batch"],
+) -> Float[Array, "powers intervals channels batch"]:
     """Σr·uᵏ over each interval's samples, for the residual r."""
-    spline, grid = combine(fit.basis, fit.coefficients), fit.moments.grid
+    spline, grid = combine(basis, coefficients), sums.grid
     fitted = [
         total(p * g[:, None] for p, g in zip(spline, grid[k:], strict=False) if g is not None)
         for k in range(len(spline))
     ]
-    return fit.moments.signal - jnp.stack(fitted)
+    return sums.signal - jnp.stack(fitted)
 
 
 def coefficient_change(
@@ -142,7 +151,7 @@ def coefficient_change(
     def correlations(knots: Array) -> Array:
         sums = fit.moments
         basis = materialise(pieces(knots, sums.origin, sums.scale, basis_windows(fit.degree)))
-        return overlap_add(list(against(basis, residual_moments(fit._replace(basis=basis)))))
+        return overlap_add(list(against(basis, residual_moments(sums, basis, fit.coefficients))))
 
     return banded.solve_again(fit.gram, fit.factor, jax.jvp(correlations, (fit.knots,), (move,))[1])
 
@@ -166,7 +175,7 @@ def values_of(
     polynomials: Float[Array, "powers intervals channels batch"],
 ) -> Float[Array, "samples channels batch"]:
     """`polynomials_of` a spline, at every sample."""
-    return _values(samples, knots, *_unit_intervals(knots), polynomials)
+    return values_at(samples, knots, *_unit_intervals(knots), polynomials)
 
 
 def fitted_values(
@@ -185,10 +194,13 @@ def squared_residuals(
     return jnp.sum(samples.masses[:, None] * residuals**2, axis=0)
 
 
-def _values(
+def values_at(
     samples: Samples, knots: Array, origin: Array, scale: Array, polynomials: Array
 ) -> Float[Array, "samples channels batch"]:
-    """Each sample reads its interval's entries. On a CPU a loop keeps XLA from fusing those."""
+    """Polynomials in (x - origin) / scale, at every sample.
+
+    Each sample reads its interval's entries. On a CPU a loop keeps XLA from fusing those.
+    """
     interval = interval_of_samples(samples, first_samples(knots, samples.lengths, samples.x))
     x = jnp.where(samples.present, samples.abscissae, samples.end[None])
     inverse = 1 / scale
@@ -208,7 +220,7 @@ def _values(
     return lax.platform_dependent((x, interval), cpu=in_halves, default=evaluated)
 
 
-def _least_mass(source: Source, sums: Moments) -> Float[Array, "1 batch"] | float:
+def least_mass(source: Source, sums: Moments) -> Float[Array, "1 batch"] | float:
     """The squared weight of an average sample, or of the lightest interval if that is less."""
     if isinstance(source, PrefixSums) or source.weights is None or sums.grid[0] is None:
         return 1
@@ -217,8 +229,8 @@ def _least_mass(source: Source, sums: Moments) -> Float[Array, "1 batch"] | floa
     return jnp.clip(least, float(jnp.finfo(masses.dtype).eps) ** 4, 1)
 
 
-def _regularised(
-    gram: Float[Array, "basis order batch"], least_mass: Float[Array, "1 batch"] | float
+def regularised(
+    gram: Float[Array, "basis order batch"], least: Float[Array, "1 batch"] | float
 ) -> Float[Array, "basis order batch"]:
     """Add a penalty on differences of coefficients, a few times the size of G's rounding error.
 
@@ -228,7 +240,7 @@ def _regularised(
     tiny = 4 * float(jnp.finfo(gram.dtype).eps)
     if gram.shape[1] == 1:
         return jnp.where(gram > 0, gram, 1)
-    links = tiny * (least_mass + gram[1:, 0] + gram[:-1, 0])
+    links = tiny * (least + gram[1:, 0] + gram[:-1, 0])
     after, before = pad_rows(links, 0, 1), pad_rows(links, 1, 0)
     penalty = jnp.stack([before + after, -after], axis=1)
     return gram + jnp.pad(penalty, [(0, 0), (0, gram.shape[1] - 2), (0, 0)])

@@ -31,20 +31,35 @@ class Moments(NamedTuple):
 Source = Samples | PrefixSums
 
 
+def channels_of(source: Source) -> int:
+    return source.y.shape[1] if isinstance(source, Samples) else source.channels
+
+
 def moments(source: Source, knots: Float[Array, "knots batch"], degree: int) -> Moments:
     """The moments of each interval. No fit depends on the origin and scale chosen for u."""
-    knots = lax.stop_gradient(knots)
     if isinstance(source, PrefixSums):
-        return _from_prefix_sums(source, knots, degree)
-    first = first_samples(knots, source.lengths, source.x)
-    if source.x is None and source.weights is None:
+        return _from_prefix_sums(source, lax.stop_gradient(knots), degree)
+    masses, even = source.masses[:, None], source.x is None and source.weights is None
+    return weighted_moments(source, knots, degree, None if even else masses, masses * source.y)
+
+
+def weighted_moments(
+    samples: Samples,
+    knots: Float[Array, "knots batch"],
+    degree: int,
+    masses: Float[Array, "samples 1 batch"] | None,
+    weighted_y: Float[Array, "samples channels batch"],
+) -> Moments:
+    """`moments` with these masses, where None stands for 1 at evenly spaced samples."""
+    knots = lax.stop_gradient(knots)
+    first = first_samples(knots, samples.lengths, samples.x)
+    if masses is None:
         count, origin, scale = _uniform_intervals(first, knots.dtype)
-        grid = _uniform_grid(count, degree)
     else:
         origin, width = (knots[1:] + knots[:-1]) / 2, knots[1:] - knots[:-1]
-        scale, grid = jnp.where(width > 0, width / 2, 1), None
-    interval = interval_of_samples(source, first)
-    u = _local_coordinate(source, interval, origin, scale)
+        scale = jnp.where(width > 0, width / 2, 1)
+    interval = interval_of_samples(samples, first)
+    u = _local_coordinate(samples, interval, origin, scale)
 
     def sums(values: Float[Array, "samples channels batch"], powers: int) -> Array:
         """The powers lie side by side, so that each sample adds to one line of the cache."""
@@ -54,9 +69,8 @@ def moments(source: Source, knots: Float[Array, "knots batch"], degree: int) -> 
         summed = jax.ops.segment_sum(terms, index, len(origin) * places.size)
         return jnp.moveaxis(summed.reshape(len(origin), *values.shape[1:], powers), -1, 0)
 
-    masses = source.masses[:, None]
-    grid = grid or tuple(sums(masses, 2 * degree + 1)[:, :, 0])
-    return Moments(origin, scale, grid, sums(masses * source.y, degree + 1))
+    grid = _uniform_grid(count, degree) if masses is None else sums(masses, 2 * degree + 1)[:, :, 0]
+    return Moments(origin, scale, tuple(grid), sums(weighted_y, degree + 1))
 
 
 def _local_coordinate(

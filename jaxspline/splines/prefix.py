@@ -17,6 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxspline.splines.arrays import materialise, pad_rows, prefix_sums, row_numbers
+from jaxspline.splines.constraints import Constraints
 from jaxspline.splines.samples import Samples
 
 # The powers of one sample lie side by side, so that a knot reads one line of the cache.
@@ -33,6 +34,7 @@ class PrefixSums(NamedTuple):
         columns: Where each channel lies in a row, and `stride` the entries in a row.
         blocks: Their number on the first level: 0 without blocks, None if that is known statically.
         energy: Σy².
+        constraints, fixed_knots: Those of the samples.
     """
 
     table: Float[Array, "entries powers"]
@@ -41,6 +43,8 @@ class PrefixSums(NamedTuple):
     blocks: Int[Array, " batch"] | None
     lengths: Int[Array, " batch"]
     energy: Float[Array, " batch"]
+    constraints: Constraints | None = None
+    fixed_knots: Float[Array, "fixed batch"] | None = None
 
     @property
     def channels(self) -> int:
@@ -112,6 +116,8 @@ def accumulate(samples: Samples, degree: int, size: int = 0) -> PrefixSums:
         blocks if blocked or holds_blocks else None,
         lengths,
         jnp.sum(y**2, axis=(0, 1)),
+        samples.constraints,
+        samples.fixed_knots,
     )
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.splines.arrays import materialise, pick, row_numbers, running
+from jaxspline.splines.constraints import Constraints
+from jaxspline.splines.losses import Loss
 
 
 class Samples(NamedTuple):
@@ -17,6 +19,8 @@ class Samples(NamedTuple):
         x: Increasing from 0, then constant over the padding; None stands for 0, 1, 2, ...
         weights: Multiply the *squared* residuals, and are zero over the padding.
         ends: The values that the spline must take at the first and the last x, where given.
+        fixed_knots: In increasing order.
+        loss: What is minimised in place of the squared residual of `y`.
     """
 
     y: Float[Array, "samples channels batch"]
@@ -24,6 +28,9 @@ class Samples(NamedTuple):
     x: Float[Array, "samples batch"] | None = None
     weights: Float[Array, "samples batch"] | None = None
     ends: tuple[Float[Array, "channels batch"] | None, ...] = (None, None)
+    constraints: Constraints | None = None
+    fixed_knots: Float[Array, "fixed batch"] | None = None
+    loss: Loss | None = None
 
     @property
     def present(self) -> Bool[Array, "samples batch"]:

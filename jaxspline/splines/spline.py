@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from typing import Any
@@ -24,11 +24,14 @@ from jaxspline.splines.arrays import reciprocal
 class Spline:
     """A B-spline whose ends are clamped, or a batch of them.
 
-    The degree follows from the two shapes. Beyond its ends a spline continues its outer pieces.
+    The degree follows from the two shapes. Beyond its ends a spline continues its outer pieces,
+    or repeats itself if it is periodic.
 
     Attributes:
         knots: Non-decreasing, with both ends once each. Spare places repeat the right end.
         coefficients: Those of SciPy's normalised B-splines.
+        periodic: Whether it repeats, with the distance between its ends as the period.
+        fitted_with: The names of its fit's arguments that `standard_errors` must allow for.
 
     Example:
         >>> import numpy as np
@@ -40,6 +43,8 @@ class Spline:
 
     knots: Float[Array, "*batch knots"]
     coefficients: Float[Array, "*batch knots+degree-1"]
+    periodic: bool = field(default=False, metadata={"static": True})
+    fitted_with: tuple[str, ...] = field(default=(), metadata={"static": True}, repr=False)
 
     @property
     def degree(self) -> int:
@@ -58,7 +63,7 @@ class Spline:
         if np.ndim(self.knots) < 2:
             raise TypeError("a single Spline has no batch axis to index")
         index = (*index, slice(None)) if isinstance(index, tuple) else (index, slice(None))
-        return type(self)(self.knots[index], self.coefficients[index])
+        return replace(self, knots=self.knots[index], coefficients=self.coefficients[index])
 
     def __len__(self) -> int:
         if np.ndim(self.knots) < 2:
@@ -78,7 +83,9 @@ class Spline:
         """
         knots, coefficients = self._arrays()
         x = _on_device(x, knots.dtype)
-        values = _evaluate(Spline(knots, coefficients), jnp.atleast_1d(x), self.degree)
+        values = _evaluate(
+            Spline(knots, coefficients, self.periodic), jnp.atleast_1d(x), self.degree
+        )
         return values if x.ndim else values[..., 0]
 
     def derivative(self, order: int = 1) -> "Spline":
@@ -89,14 +96,18 @@ class Spline:
         for _ in range(order):
             knots, coefficients, degree = *spline._arrays(), spline.degree
             if degree == 0:
-                return Spline(knots, jnp.zeros_like(coefficients))
+                return Spline(knots, jnp.zeros_like(coefficients), self.periodic)
             padded = _clamped(knots, degree - 1)
             spans = padded[..., degree:] - padded[..., :-degree]
-            spline = Spline(knots, degree * jnp.diff(coefficients) * reciprocal(spans))
+            slopes = degree * jnp.diff(coefficients) * reciprocal(spans)
+            spline = Spline(knots, slopes, self.periodic)
         return spline
 
     def antiderivative(self) -> "Spline":
-        """The antiderivative that is zero at the left end."""
+        """The antiderivative that is zero at the left end.
+
+        That of a periodic spline holds only between the ends; `integral` holds beyond them too.
+        """
         knots, coefficients, order = *self._arrays(), self.degree + 1
         padded = _clamped(knots, order - 1)
         areas = coefficients * (padded[..., order:] - padded[..., :-order]) / order
@@ -112,7 +123,12 @@ class Spline:
         def at(point: ArrayLike | None, end: int) -> Array:
             knots = primitive.knots
             point = knots[..., end] if point is None else _on_device(point, knots.dtype)
-            return primitive(point[..., None])[..., 0]
+            if not self.periodic:
+                return primitive(point[..., None])[..., 0]
+            point, first, last = jnp.broadcast_arrays(point, knots[..., 0], knots[..., -1])
+            periods, inside = _wrapped(point, first, last)
+            whole = jnp.broadcast_to(primitive.coefficients[..., -1], periods.shape)
+            return primitive(inside[..., None])[..., 0] + periods * whole
 
         return jnp.subtract(*jnp.broadcast_arrays(at(stop, -1), at(start, 0)))
 
@@ -120,7 +136,7 @@ class Spline:
         """A `scipy.interpolate.BSpline`; for a batch, nested lists of them."""
         from scipy.interpolate import BSpline
 
-        degree = self.degree
+        degree, beyond = self.degree, "periodic" if self.periodic else True
 
         def convert(knots: np.ndarray, coefficients: np.ndarray) -> Any:
             if knots.ndim > 1:
@@ -129,17 +145,18 @@ class Spline:
                 raise ValueError("this spline's knots are not finite; see the status of its fit")
             used = np.searchsorted(knots, knots[-1]) + 1
             padded = np.pad(knots[:used], degree, mode="edge")
-            return BSpline(padded, coefficients[: used + degree - 1], degree)
+            return BSpline(padded, coefficients[: used + degree - 1], degree, beyond)
 
         return convert(np.asarray(self.knots, float), np.asarray(self.coefficients, float))
 
     @classmethod
     def from_scipy(cls, spline: Any) -> "Spline":
-        """The same function as a `BSpline` on its base interval.
+        """The same function as a `BSpline` on its base interval, and periodic if that is.
 
         Trailing axes of its coefficients become the batch axes.
         """
         degree, start, stop = spline.k, spline.t[spline.k], spline.t[-spline.k - 1]
+        periodic = spline.extrapolate == "periodic"
         spline = type(spline).construct_fast(spline.t, spline.c, degree)
         for end in start, stop:
             if (lacking := degree + 1 - np.count_nonzero(spline.t == end)) > 0:
@@ -148,7 +165,7 @@ class Spline:
         knots = spline.t[first : np.searchsorted(spline.t, stop) + 1]
         coefficients = np.moveaxis(spline.c[first - degree : first + len(knots) - 1], 0, -1)
         knots = np.broadcast_to(knots, (*coefficients.shape[:-1], len(knots)))
-        return cls(jnp.asarray(knots), jnp.asarray(coefficients))
+        return cls(jnp.asarray(knots), jnp.asarray(coefficients), periodic)
 
     def _arrays(self) -> tuple[Array, Array]:
         arrays = [as_numbers(self.knots), as_numbers(self.coefficients)]
@@ -179,7 +196,7 @@ class Float64Spline(Spline):
         return self._in_float64(Spline.integral, start, stop)
 
     def _in_float64(self, method: Callable, *arguments: Any) -> Any:
-        plain = Spline(self.knots, self.coefficients)
+        plain = Spline(self.knots, self.coefficients, self.periodic)
         if is_traced(self, arguments):
             if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
                 warnings.warn(
@@ -192,7 +209,7 @@ class Float64Spline(Spline):
         with jax.enable_x64(True), jax.ensure_compile_time_eval():
             result = jax.tree.map(np.asarray, method(plain, *arguments))
         if isinstance(result, Spline):
-            return Float64Spline(result.knots, result.coefficients)
+            return Float64Spline(result.knots, result.coefficients, result.periodic)
         return result
 
 
@@ -255,8 +272,19 @@ def _evaluate(spline: Spline, x: Float[Array, "*batch points"], degree: int) -> 
         ) from None
     dtype = _float_type(knots, x)
     arrays = [jnp.broadcast_to(a, (*batch, a.shape[-1])) for a in (knots, coefficients, x)]
-    evaluate = jnp.vectorize(partial(de_boor, degree=degree), signature="(n),(c),(m)->(m)")
+
+    def of_one(knots: Array, coefficients: Array, x: Array) -> Array:
+        x = _wrapped(x, knots[0], knots[-1])[1] if spline.periodic else x
+        return de_boor(knots, coefficients, x, degree)
+
+    evaluate = jnp.vectorize(of_one, signature="(n),(c),(m)->(m)")
     return on_each_shard(evaluate, [array.astype(dtype) for array in arrays], len(batch))
+
+
+def _wrapped(x: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """The whole periods by which x lies beyond the ends, and x without them."""
+    periods = jnp.where(x == last, 0, jnp.floor((x - first) / (last - first)))
+    return periods, x - periods * (last - first)
 
 
 def de_boor(

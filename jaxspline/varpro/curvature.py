@@ -70,7 +70,8 @@ def _tripled_correlations(fit: Projection) -> Float[Array, "interior channels ba
     # On interval i, the window whose triple knot has offset `at` is ψ of interior knot i + at - 1.
     places = range(1 - offsets[-1], 1 - offsets[0])
     windows = [tuple(at + k for k in offsets) for at in places]
-    products = against(pieces(fit.knots, sums.origin, sums.scale, windows), residual_moments(fit))
+    residual = residual_moments(sums, fit.basis, fit.coefficients)
+    products = against(pieces(fit.knots, sums.origin, sums.scale, windows), residual)
     return total(
         pad_rows(product, at - 1, interior + 1 - at - len(product))
         for at, product in zip(places, products, strict=True)

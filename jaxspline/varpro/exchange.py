@@ -14,12 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspline.knots import fixed
 from jaxspline.knots.removal import remove_knots
 from jaxspline.splines.arrays import choose, pick, row_numbers, sort_rows
-from jaxspline.splines.moments import Source
+from jaxspline.splines.moments import Source, channels_of
 from jaxspline.splines.prefix import take_signals
 from jaxspline.varpro.penalty import gaps_in_samples
-from jaxspline.varpro.refinement import Candidate, GapPenalty, channels_of, refine, unfitted
+from jaxspline.varpro.refinement import Candidate, GapPenalty, refine, unfitted
 
 # The chance that a trial drops any one knot.
 _DROPPED = 0, 0, 0, 0, 0.1, 0.25, 0.5, 1
@@ -125,6 +126,7 @@ def exchange(
     def one_pass(number: Array, best: Candidate) -> Candidate:
         knots = jnp.where(number == 0, starts, _varied(best.knots, starts.shape[1], number))
         knots = knots.swapaxes(0, 1).reshape(knots.shape[1], -1)
+        knots = fixed.inserted(source.fixed_knots, knots)
         knots = remove_knots(source, knots, degree, n_knots - 2).knots[:n_knots]
         tried = jax.tree.map(
             lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], TRIALS, -1), -2, 0),

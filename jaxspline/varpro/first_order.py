@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxspline.knots import fixed
 from jaxspline.splines.arrays import choose, reciprocal
-from jaxspline.splines.linear import project
+from jaxspline.splines.projection import project
 from jaxspline.splines.samples import Samples
 from jaxspline.varpro import lm, penalty
 from jaxspline.varpro.refinement import Candidate, candidate
@@ -30,13 +31,15 @@ def minimise(
     """The best fit among the start and `iterations` steps. JAX can differentiate the steps."""
     import optax
 
+    knots = fixed.anchored(samples.fixed_knots, knots)
     if degree == 0 or len(knots) == 2 or iterations == 0:
         return candidate(samples, lm.init(project(samples, knots, degree)))
     optimizer = optax.with_extra_args_support(optimizer)
     gaps = jnp.diff(knots, axis=0) + jnp.finfo(knots.dtype).eps * knots[-1:]
-    # The harmonic mean follows the smaller gap. A parked knot gets no unit, and cannot move.
+    # The harmonic mean follows the smaller gap. A parked or fixed knot gets no unit, and stays.
     units = 2 * gaps[1:] * gaps[:-1] * reciprocal(gaps[1:] + gaps[:-1])
-    problem = samples, knots, jnp.where(knots[1:-1] < knots[-1:], units, 0), strength
+    units = jnp.where(fixed.movable(samples.fixed_knots, knots), units, 0)
+    problem = samples, knots, units, strength
 
     def of_one_signal(moves: Array, problem: Any) -> Array:
         moves, problem = jax.tree.map(lambda a: a[..., None], (moves, problem))

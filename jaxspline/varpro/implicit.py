@@ -14,12 +14,11 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.compiling.tracing import sparse_jvp
+from jaxspline.knots import fixed
 from jaxspline.splines.arrays import pad_rows, reciprocal, row_numbers
-from jaxspline.splines.linear import Projection, coefficient_change, project
+from jaxspline.splines.projection import AnyProjection, Guess, project
 from jaxspline.splines.samples import Samples, first_samples
-from jaxspline.varpro import lm, normal, penalty, step_control
-from jaxspline.varpro.curvature import residual_curvature
-from jaxspline.varpro.derivatives import Linearisation, linearise
+from jaxspline.varpro import lm, normal, penalty, quadratic, step_control
 
 # Iterations approach a constraint geometrically, and stop when the gain drowns in rounding.
 _TOUCHING = 2.0
@@ -31,7 +30,8 @@ def free_directions(
     """Z: column j marks the knots of the cluster that begins with knot j, if it can move.
 
     Knots at the minimum gap move as one. A cluster stays put at an end, which covers parked knots.
-    So does one of `degree` knots on a sample, where the error has a corner, not a zero slope.
+    So does one of `degree` knots on a sample, where the error has a corner, not a zero slope,
+    and one with a fixed knot.
     """
     reach = _TOUCHING * step_control.minimum_gap(knots, samples.x)[None]
     apart = jnp.diff(knots, axis=0) > reach
@@ -43,11 +43,16 @@ def free_directions(
     before, after = samples.positions(jnp.maximum(following - 1, 0)), samples.positions(following)
     on_sample = jnp.minimum(knots[1:-1] - before, after - knots[1:-1]) <= reach
     cornered = (members.sum(axis=0) >= degree) & (members & on_sample[:, None]).any(axis=0)
+    if (held := fixed.held(samples.fixed_knots, knots)) is not None:
+        cornered |= (members & held[:, None]).any(axis=0)
     return jnp.moveaxis(members & ~cornered[None], -1, 0)
 
 
 def slope(
-    samples: Samples, fit: Projection, slopes: Linearisation, strength: penalty.Strength | None
+    samples: Samples,
+    fit: AnyProjection,
+    slopes: quadratic.Slopes,
+    strength: penalty.Strength | None,
 ) -> Float[Array, "interior batch"]:
     """g: the gradient of log(RSS) + P by the knots, times RSS / 2."""
     return -lm.penalised(samples, fit, slopes.descent, strength)[0]
@@ -55,15 +60,13 @@ def slope(
 
 def hessian(
     samples: Samples,
-    fit: Projection,
-    slopes: Linearisation,
+    fit: AnyProjection,
+    of_error: quadratic.Hessian,
     strength: penalty.Strength | None,
     model: normal.Model = "newton",
 ) -> Float[Array, "batch interior interior"]:
     """H: the derivative of `slope` by the knots, at a minimum."""
-    matrix = normal.matrix_of(fit, slopes, model)
-    if model == "newton":
-        matrix -= normal.symmetric(residual_curvature(fit, slopes))
+    matrix = of_error.dense(model)
     if strength is not None:
         terms = penalty.evaluate(samples, fit.knots, strength)
         bend = normal.symmetric(terms.hessian)
@@ -95,9 +98,9 @@ def restricted_inverse(
 
     No minimum fixes the knots along those, so they are held still.
     """
-    fixed = lax.stop_gradient(free.mT @ hessian @ free)
-    unit = unit_diagonal(fixed)
-    curvatures, axes = jnp.linalg.eigh(unit[:, :, None] * fixed * unit[:, None])
+    constant = lax.stop_gradient(free.mT @ hessian @ free)
+    unit = unit_diagonal(constant)
+    curvatures, axes = jnp.linalg.eigh(unit[:, :, None] * constant * unit[:, None])
     kept = (curvatures > least_curvature(unit.dtype))[:, None]
     axes = free @ jnp.where(kept, unit[:, :, None] * axes, 0)
     # This matrix is diagonal, but its derivative is not, and that of eigenvectors may not exist.
@@ -107,10 +110,10 @@ def restricted_inverse(
 
 
 def _solve(
-    samples: Samples, fit: Projection, slopes: Linearisation, strength: Any, side: Array
+    samples: Samples, fit: AnyProjection, of_error: quadratic.Hessian, strength: Any, side: Array
 ) -> tuple[Float[Array, "interior batch"], Int[Array, " batch"]]:
     free = free_directions(samples, lax.stop_gradient(fit.knots), fit.degree).astype(side.dtype)
-    inverse, rank = restricted_inverse(hessian(samples, fit, slopes, strength), free)
+    inverse, rank = restricted_inverse(hessian(samples, fit, of_error, strength), free)
     return jnp.einsum("bij,jb->ib", inverse, side, precision=lax.Precision.HIGHEST), rank
 
 
@@ -139,25 +142,30 @@ def _at_minimum_jvp(degree: int, primals: tuple, tangents: tuple) -> tuple:
     moves = degree > 0 and len(knots) > 2
 
     def on_these_knots(samples: Samples, strength: Any, start: Array) -> tuple:
-        fit = project(samples, knots, degree)
-        slopes = linearise(fit) if moves else None
+        own = fixed.anchored(samples.fixed_knots, knots)
+        fit = project(samples, own, degree, Guess(knots, coefficients))
+        slopes = quadratic.linearise(samples, fit) if moves else None
         pull = slopes and slope(samples, fit, slopes, strength)
-        return (fit.coefficients, start, pull), (fit, slopes)
+        return (fit.coefficients, start, own, pull), (fit, slopes)
 
     changes = sparse_jvp(on_these_knots, primals[:3], tangents[:3], has_aux=True)
-    _, (growth, shift, pull), (fit, slopes) = changes
+    _, (growth, shift, imposed, pull), (fit, slopes) = changes
+    if (held := fixed.held(samples.fixed_knots, knots)) is not None:
+        shift = jnp.where(pad_rows(held, 1, 1), 0, shift)
     if moves:
-        optimal = pad_rows(-_solve(samples, fit, slopes, strength, pull)[0], 1, 1)
+        of_error = quadratic.hessian(samples, fit, slopes, "newton")
+        optimal = pad_rows(-_solve(samples, fit, of_error, strength, pull)[0], 1, 1)
         shift = jnp.where(moved[None], optimal, shift)
-    growth += coefficient_change(fit, shift)
-    return (knots, coefficients), (shift, growth)
+        growth += of_error.coefficient_change(shift)
+    return (knots, coefficients), (shift + imposed, growth)
 
 
 def distance_to_minimum(
-    samples: Samples, fit: Projection, strength: penalty.Strength | None
+    samples: Samples, fit: AnyProjection, strength: penalty.Strength | None
 ) -> Float[Array, " batch"]:
     """The longest move of a Newton step; infinite unless the error curves up along every knot."""
-    terms = samples, fit, linearise(fit), strength
-    move, rank = _solve(*terms, slope(*terms))
-    used = jnp.sum(fit.knots[1:-1] < fit.knots[-1:], axis=0, dtype=jnp.int32)
-    return jnp.where(rank == used, jnp.max(jnp.abs(move), axis=0), jnp.inf)
+    slopes = quadratic.linearise(samples, fit)
+    of_error = quadratic.hessian(samples, fit, slopes, "newton")
+    move, rank = _solve(samples, fit, of_error, strength, slope(samples, fit, slopes, strength))
+    free = jnp.sum(fixed.movable(samples.fixed_knots, fit.knots), axis=0, dtype=jnp.int32)
+    return jnp.where(rank == free, jnp.max(jnp.abs(move), axis=0), jnp.inf)

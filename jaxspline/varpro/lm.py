@@ -8,13 +8,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspline.knots import fixed
 from jaxspline.splines.arrays import choose, materialise, reciprocal
-from jaxspline.splines.linear import Projection, fitted_values, project, squared_residuals
+from jaxspline.splines.linear import fitted_values, project, squared_residuals
 from jaxspline.splines.moments import Source
 from jaxspline.splines.prefix import PrefixSums, amplification
+from jaxspline.splines.projection import AnyProjection
 from jaxspline.splines.samples import Samples
-from jaxspline.varpro import normal, penalty, step_control
-from jaxspline.varpro.derivatives import linearise
+from jaxspline.varpro import penalty, quadratic, step_control
 from jaxspline.varpro.normal import Jacobian
 
 # A step that gains less than this share of the error changes no digit that is of use.
@@ -24,7 +25,7 @@ _NEGLIGIBLE_GAIN = 1e-9
 class State(NamedTuple):
     """The best fit so far. Each iteration evaluates one set of knots, accepted or not."""
 
-    fit: Projection
+    fit: AnyProjection
     damping: step_control.Damping
     iterations: Int[Array, " batch"]
     converged: Bool[Array, " batch"]
@@ -43,7 +44,7 @@ class Proposal(NamedTuple):
     level: Float[Array, " batch"]
 
 
-def init(fit: Projection) -> State:
+def init(fit: AnyProjection) -> State:
     """Without a free knot, or in degree 0, there is nothing to iterate."""
     knots = fit.knots
     converged = (knots[1] >= knots[-1]) | (fit.degree == 0)
@@ -65,17 +66,18 @@ def propose(
 ) -> Proposal:
     """The damped Gauss–Newton step. With a `strength` of None, no gap penalty is compiled."""
     fit = state.fit
-    slopes = linearise(fit)
-    descent, stiffness = penalised(source, fit, slopes.descent, strength)
+    slopes, held = quadratic.linearise(source, fit), fixed.held(source.fixed_knots, fit.knots)
+    descent, stiffness = holding(held, *penalised(source, fit, slopes.descent, strength))
     least_gap = step_control.minimum_gap(
         fit.knots, source.x if isinstance(source, Samples) else None
     )
     metric = step_control.damping_matrix(fit.knots, fit.rss, descent, state.damping, least_gap)
-    move = normal.solve(fit, slopes, metric + stiffness, descent, jacobian)
+    hessian = quadratic.hessian(source, fit, slopes, jacobian)
+    move = hessian.step(metric + stiffness, descent, jacobian)
     move, expected = checked(move, descent, metric)
     promised = jnp.where(jnp.isfinite(expected), expected, 0) * reciprocal(fit.rss)
     move = step_control.relaxed(fit.knots, move, state.damping, promised)
-    knots = step_control.moved_in_order(fit.knots, move, least_gap)
+    knots = step_control.moved_in_order(fit.knots, move, least_gap, held)
     return Proposal(knots, expected, state.damping.level)
 
 
@@ -94,7 +96,7 @@ def judge(
     source: Source,
     state: State,
     proposal: Proposal,
-    trial: Projection,
+    trial: AnyProjection,
     active: Bool[Array, " batch"],
     strength: penalty.Strength | None,
     tolerance: Float[Array, " batch"] | None,
@@ -137,7 +139,7 @@ def advanced(
 
 def penalised(
     source: Source,
-    fit: Projection,
+    fit: AnyProjection,
     descent: Float[Array, "interior batch"],
     strength: penalty.Strength | None,
 ) -> tuple[Float[Array, "interior batch"], Float[Array, "2 interior batch"]]:
@@ -152,8 +154,20 @@ def penalised(
     return descent - half[None] * terms.gradient, half[None, None] * terms.hessian
 
 
+def holding(
+    held: Bool[Array, "interior batch"] | None,
+    descent: Float[Array, "interior batch"],
+    stiffness: Float[Array, "2 interior batch"],
+) -> tuple[Float[Array, "interior batch"], Float[Array, "2 interior batch"]]:
+    """The terms of a step with the `held` knots so stiff that their move is lost in rounding."""
+    if held is None:
+        return descent, stiffness
+    rigid = float(jnp.finfo(descent.dtype).eps) ** -3
+    return jnp.where(held, 0, descent), stiffness.at[0].set(jnp.where(held, rigid, stiffness[0]))
+
+
 def gain_of(
-    source: Source, fit: Projection, trial: Projection, strength: penalty.Strength | None
+    source: Source, fit: AnyProjection, trial: AnyProjection, strength: penalty.Strength | None
 ) -> Float[Array, " batch"]:
     """How much lower the trial's objective is, in the units of the squared residual."""
     if strength is None:
@@ -163,13 +177,13 @@ def gain_of(
     return fit.rss - trial.rss * jnp.exp(jnp.minimum(after - before, 50))
 
 
-def negligible_gain(source: Source, fit: Projection) -> Float[Array, " batch"]:
+def negligible_gain(source: Source, fit: AnyProjection) -> Float[Array, " batch"]:
     """The gain below which the error has stopped falling, or the fit is exact to rounding."""
     eps = float(jnp.finfo(fit.rss.dtype).eps)
     return max(_NEGLIGIBLE_GAIN, eps) * fit.rss + eps**2 * source.lengths.astype(fit.rss.dtype)
 
 
-def rounding_error(source: Source, fit: Projection) -> Float[Array, " batch"]:
+def rounding_error(source: Source, fit: AnyProjection) -> Float[Array, " batch"]:
     """How far ‖y‖² - bᵀc from prefix sums of |y| ≤ 1 may be off. Real residuals need no margin."""
     if not isinstance(source, PrefixSums):
         return jnp.zeros_like(fit.rss)
@@ -177,6 +191,6 @@ def rounding_error(source: Source, fit: Projection) -> Float[Array, " batch"]:
     return float(jnp.finfo(fit.rss.dtype).eps) * (growth / 256 + 64 * source.energy)
 
 
-def _distance(samples: Samples, one: Projection, other: Projection) -> Float[Array, " batch"]:
+def _distance(samples: Samples, one: AnyProjection, other: AnyProjection) -> Float[Array, " batch"]:
     first, second = (fitted_values(samples, f.knots, f.coefficients) for f in (one, other))
     return jnp.sqrt(jnp.sum(squared_residuals(samples._replace(y=first), second), axis=0))

@@ -9,12 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jaxspline.splines.arrays import pad_rows
-from jaxspline.splines.linear import Projection
+from jaxspline.knots import fixed
+from jaxspline.splines.projection import AnyProjection
 from jaxspline.splines.samples import Samples
-from jaxspline.varpro import lm, normal, penalty, step_control
-from jaxspline.varpro.curvature import residual_curvature
-from jaxspline.varpro.derivatives import Linearisation, linearise
+from jaxspline.varpro import lm, penalty, quadratic, step_control
 
 # Where the minimum is a corner or a flat valley, no step ever promises a gain as small as rounding.
 # This many negligible steps in a row end the fit; a proper minimum is reached in fewer.
@@ -37,17 +35,18 @@ def propose(
     The search for that damping has no reverse mode, so a `differentiable` step is solved once more.
     """
     fit = state.fit
-    slopes = linearise(fit)
-    descent, stiffness = lm.penalised(samples, fit, slopes.descent, strength)
+    slopes, held = quadratic.linearise(samples, fit), fixed.held(samples.fixed_knots, fit.knots)
+    descent, stiffness = lm.holding(held, *lm.penalised(samples, fit, slopes.descent, strength))
     least_gap = step_control.minimum_gap(fit.knots, samples.x)
-    terms = fit, slopes, descent, stiffness, residual_curvature(fit, slopes), least_gap
-    fixed = lax.stop_gradient((state.damping, *terms))
+    hessian = quadratic.hessian(samples, fit, slopes, "newton")
+    terms = fit, hessian, descent, stiffness, least_gap
+    constant = lax.stop_gradient((state.damping, *terms))
 
     def attempt(carry: tuple) -> tuple:
         factor = carry[2]
-        move, expected = _step(factor, *fixed)
+        move, expected = _step(factor, *constant)
         again = active & ~jnp.isfinite(expected)
-        again &= factor * fixed[0].level < step_control.LARGEST_DAMPING
+        again &= factor * constant[0].level < step_control.LARGEST_DAMPING
         return move, expected, jnp.where(again, _STIFFENING * factor, factor), again
 
     ones = jnp.ones_like(fit.rss)
@@ -55,32 +54,30 @@ def propose(
     move, expected, factor, _ = lax.while_loop(lambda carry: jnp.any(carry[-1]), attempt, start)
     if differentiable:
         move, expected = _step(factor, state.damping, *terms)
-    knots = step_control.moved_in_order(fit.knots, move, least_gap)
+    knots = step_control.moved_in_order(fit.knots, move, least_gap, held)
     return lm.Proposal(knots, expected, factor * state.damping.level)
 
 
 def _step(
     factor: Array,
     damping: step_control.Damping,
-    fit: Projection,
-    slopes: Linearisation,
+    fit: AnyProjection,
+    hessian: quadratic.Hessian,
     descent: Array,
     stiffness: Array,
-    curvature: Array,
     least_gap: Array,
 ) -> tuple[Array, Array]:
     """The move at this multiple of the damping and its expected gain; else zeros and infinity."""
     damping = damping._replace(level=factor * damping.level)
     metric = step_control.damping_matrix(fit.knots, fit.rss, descent, damping, least_gap, 0)
-    added = pad_rows(metric + stiffness, 0, len(curvature) - 2) - curvature
-    return lm.checked(normal.solve(fit, slopes, added, descent, "newton"), descent, metric)
+    return lm.checked(hessian.step(metric + stiffness, descent, "newton"), descent, metric)
 
 
 def judge(
     samples: Samples,
     state: lm.State,
     proposal: lm.Proposal,
-    trial: Projection,
+    trial: AnyProjection,
     active: Bool[Array, " batch"],
     strength: penalty.Strength | None,
     idle_steps: Int[Array, " batch"],

@@ -37,16 +37,16 @@ def solve(
     """
     if fit.coefficients.shape[1] == 1:
         return _banded_step(fit, slopes, added, side, model)
-    return _solve_dense(matrix_of(fit, slopes, model) + symmetric(added), side, model == "newton")
+    return solve_dense(matrix_of(fit, slopes, model) + symmetric(added), side, model == "newton")
 
 
 def symmetric(band: Float[Array, "diagonals rows batch"]) -> Float[Array, "rows rows batch"]:
     """The dense symmetric matrix with this upper band."""
-    beside = _spread(band[1:], 1, band.shape[1])
-    return _spread(band[:1], 0, band.shape[1]) + beside + beside.swapaxes(0, 1)
+    beside = spread(band[1:], 1, band.shape[1])
+    return spread(band[:1], 0, band.shape[1]) + beside + beside.swapaxes(0, 1)
 
 
-def _solve_dense(
+def solve_dense(
     matrix: Float[Array, "rows rows batch"],
     side: Float[Array, "rows batch"],
     check_definite: bool = False,
@@ -79,17 +79,14 @@ def matrix_of(
         return jnp.einsum("icb,jcb->ijb", one, other, precision=lax.Precision.HIGHEST)
 
     def dense(factor: tuple) -> Array:
-        return _spread(factor[0], factor[1], basis).swapaxes(0, 1)
+        return spread(factor[0], factor[1], basis).swapaxes(0, 1)
 
     factors = [cross] if model == "kaufman" else [cross, sensitivity]
     solved = banded.solve_again(fit.gram, fit.factor, jnp.concatenate(list(map(dense, factors)), 1))
 
     def through_inverse(left: int, right: int) -> Array:
         (band, first, values), columns = factors[left], solved[:, right * rows :][:, :rows]
-        return outer(values, factors[right][2]) * total(
-            row[:, None] * pad_rows(columns, -first - a, rows + first + a - basis)
-            for a, row in enumerate(band)
-        )
+        return outer(values, factors[right][2]) * band_product(band, first, columns)
 
     matrix = outer(slopes.jumps, slopes.jumps) * symmetric(slopes.gram) - through_inverse(0, 0)
     if model == "full":
@@ -100,7 +97,17 @@ def matrix_of(
     return matrix
 
 
-def _spread(
+def band_product(
+    band: Float[Array, "diagonals rows batch"], first: int, columns: Float[Array, "_ columns batch"]
+) -> Float[Array, "rows columns batch"]:
+    """The product of the matrix that `spread` gives with these columns."""
+    spare = band.shape[1] + first - len(columns)
+    return total(
+        row[:, None] * pad_rows(columns, -first - a, spare + a) for a, row in enumerate(band)
+    )
+
+
+def spread(
     band: Float[Array, "diagonals rows batch"], first: int, columns: int
 ) -> Float[Array, "rows columns batch"]:
     """The dense matrix that has `band[a, j]` in row j and column j + first + a."""

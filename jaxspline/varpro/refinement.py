@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxspline.knots import fixed
 from jaxspline.splines.arrays import choose
-from jaxspline.splines.linear import project
-from jaxspline.splines.moments import Source
+from jaxspline.splines.moments import Source, channels_of
+from jaxspline.splines.projection import Guess, guess_from, is_general, project
 from jaxspline.splines.samples import Samples
 from jaxspline.varpro import lm, newton, swings
 from jaxspline.varpro.normal import Model
@@ -45,6 +46,7 @@ class Candidate(NamedTuple):
     Attributes:
         noise: How far `rss` may be off.
         raised: The factor by which each gap's penalty was raised near a swing.
+        relative_noise: What the scale of a robust loss comes from, if it was estimated.
     """
 
     knots: Float[Array, "knots batch"]
@@ -54,6 +56,11 @@ class Candidate(NamedTuple):
     iterations: Int[Array, " batch"]
     converged: Bool[Array, " batch"]
     raised: Float[Array, "knots-1 batch"]
+    relative_noise: Float[Array, "channels batch"] | None = None
+
+    @property
+    def degree(self) -> int:
+        return len(self.coefficients) - len(self.knots) + 1
 
 
 def candidate(source: Source, state: lm.State) -> Candidate:
@@ -72,10 +79,6 @@ def unfitted(knots: Float[Array, "knots batch"], degree: int, channels: int = 1)
     return Candidate(knots, coefficients, zero + jnp.inf, zero, *record)
 
 
-def channels_of(source: Source) -> int:
-    return source.y.shape[1] if isinstance(source, Samples) else source.channels
-
-
 def refine(
     source: Source,
     knots: Float[Array, "knots batch"],
@@ -83,6 +86,19 @@ def refine(
     iterations: Int[Array, " batch"],
     penalty: GapPenalty | None = None,
     model: Model = "kaufman",
+    tolerance: Float[Array, " batch"] | None = None,
+) -> Candidate:
+    """`resume` from these knots alone."""
+    start = unfitted(knots, degree, channels_of(source))
+    return resume(source, start, iterations, penalty, model, tolerance)
+
+
+def resume(
+    source: Source,
+    found: Candidate,
+    iterations: Int[Array, " batch"],
+    penalty: GapPenalty | None,
+    model: Model,
     tolerance: Float[Array, " batch"] | None = None,
 ) -> Candidate:
     """Iterate until each signal has converged or has had its `iterations`.
@@ -97,8 +113,8 @@ def refine(
     def pending(carry: tuple[Array, Progress]) -> Array:
         return (carry[0] < MOST_ATTEMPTS) & jnp.any(carry[1].pending)
 
-    start = jnp.int32(0), begun(unfitted(knots, degree, channels_of(source)))
-    single = penalty is None or degree == 0 or len(knots) == 2
+    start = jnp.int32(0), begun(found)
+    single = penalty is None or found.degree == 0 or len(found.knots) == 2
     return (once_more(start) if single else lax.while_loop(pending, once_more, start))[1].found
 
 
@@ -135,20 +151,21 @@ def attempt(
     With `unrolled`, which bounds the iterations, the loop has a fixed length and a reverse mode.
     """
     before, pending = progress.found, progress.pending
-    knots, degree = before.knots, len(before.coefficients) - len(before.knots) + 1
+    knots, degree = fixed.anchored(source.fixed_knots, before.knots), before.degree
+    start = Guess(knots, before.coefficients)
     raised = jnp.where(progress.blamed, _PENALTY_RISE * before.raised, before.raised)
     blamed = jnp.zeros_like(progress.blamed)
     if degree == 0 or len(knots) == 2 or unrolled == 0:
-        state = lm.init(project(source, knots, degree))
+        state = lm.init(project(source, knots, degree, start))
     else:
         strength = None if penalty is None else penalty.strength * raised
         budget = jnp.where(pending, iterations, 0)
-        state = _iterate(source, knots, degree, budget, strength, model, tolerance, unrolled)
+        state = _iterate(source, start, degree, budget, strength, model, tolerance, unrolled)
         if penalty is not None:
             blamed = swings.blamed_gaps(*lax.stop_gradient((source, state.fit)), penalty.limits)
             blamed &= (state.iterations > 0)[None]
-    found = choose(pending, candidate(source, state)._replace(raised=raised), before)
-    return Progress(found, blamed, jnp.any(blamed, axis=0))
+    found = candidate(source, state)._replace(raised=raised, relative_noise=before.relative_noise)
+    return Progress(choose(pending, found, before), blamed, jnp.any(blamed, axis=0))
 
 
 class _Pass(NamedTuple):
@@ -163,7 +180,7 @@ class _Pass(NamedTuple):
 
 def _iterate(
     source: Source,
-    knots: Float[Array, "knots batch"],
+    guess: Guess,
     degree: int,
     iterations: Int[Array, " batch"],
     strength: Strength | None,
@@ -174,7 +191,8 @@ def _iterate(
     """The first pass takes the starting knots for its proposal, so the linear fit compiles once."""
 
     def one_pass(now: _Pass) -> _Pass:
-        trial, idle_steps = _project(source, now.proposal.knots, degree=degree), now.idle_steps
+        near, idle_steps = guess_from(now.state.fit), now.idle_steps
+        trial = _project(source, now.proposal.knots, degree=degree, guess=near)
         tried = now.state, now.proposal, trial, now.active, strength
         if model == "newton":
             assert isinstance(source, Samples)
@@ -193,8 +211,10 @@ def _iterate(
         proposal = propose() if unrolled else lax.cond(active.any(), propose, lambda: now.proposal)
         return _Pass(jnp.bool_(False), active, state, proposal, idle_steps)
 
-    shapes = _project.eval_shape(source, knots, degree=degree)
+    knots = guess.knots
+    shapes = _project.eval_shape(source, knots, degree=degree, guess=None)
     blank = jax.tree.map(lambda a: jnp.zeros_like(knots, a.dtype, a.shape), shapes)
+    blank = blank._replace(coefficients=guess.coefficients) if is_general(source) else blank
     state, zeros = lm.init(blank._replace(knots=knots)), jnp.zeros_like(iterations)
     proposal = lm.Proposal(knots, blank.rss, state.damping.level)
     start = _Pass(jnp.bool_(True), zeros > 0, state, proposal, zeros)

@@ -124,15 +124,25 @@ def moved_in_order(
     knots: Float[Array, "knots batch"],
     move: Float[Array, "interior batch"],
     least_gap: Float[Array, " batch"],
+    held: Bool[Array, "interior batch"] | None = None,
 ) -> Float[Array, "knots batch"]:
-    """Move the interior knots, pooling any that would close most of the gap between them."""
+    """Move the interior knots, pooling any that would close most of the gap between them.
+
+    The `held` ones stay where they are, and no other passes them.
+    """
     end, gaps = knots[-1:], jnp.diff(knots, axis=0)
     kept = jnp.where(knots[:-1] < end, jnp.maximum(_LEAST_SHARE_OF_GAP * gaps, least_gap[None]), 0)
     reserved = prefix_sums(kept)
     slack = materialise(jnp.clip(knots[1:-1] + move - reserved[1:-1], 0, end - reserved[-1:]))
+    if held is not None:
+        own = knots[1:-1] - reserved[1:-1]
+        floor = running(jnp.maximum, jnp.where(held, own, -jnp.inf))
+        ceiling = running(jnp.minimum, jnp.where(held, own, jnp.inf)[::-1])[::-1]
+        slack = jnp.where(held, own, jnp.clip(slack, floor, ceiling))
     # The mean of pushing the knots to the right, and of doing so in the mirror image.
     pushed = running(jnp.maximum, jnp.stack([slack, -slack[::-1]], axis=1))
     moved = reserved[1:-1] + (pushed[:, 0] - pushed[::-1, 1]) / 2
+    moved = moved if held is None else jnp.where(held, knots[1:-1], moved)
     return jnp.concatenate([knots[:1], jnp.where(knots[1:-1] < end, moved, end), end])
 
 

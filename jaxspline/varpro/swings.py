@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float
 from jaxspline.splines.arrays import pad_rows
 from jaxspline.splines.linear import Projection, combine
 from jaxspline.splines.moments import Source
+from jaxspline.splines.projection import AnyProjection
 from jaxspline.splines.samples import Samples
 from jaxspline.varpro import penalty
 
@@ -64,11 +65,14 @@ def _beyond(
     return jnp.max(excess, axis=(0, 2)) > 0
 
 
-def blamed_gaps(source: Source, fit: Projection, limits: Limits) -> Bool[Array, "intervals batch"]:
+def blamed_gaps(
+    source: Source, fit: AnyProjection, limits: Limits
+) -> Bool[Array, "intervals batch"]:
     """The narrow gaps that share a B-spline with an interval on which the spline swings."""
-    sums, widths = fit.moments, jnp.diff(fit.knots, axis=0)
+    local = fit if isinstance(fit, Projection) else fit.first_channel
+    sums, widths = local.moments, jnp.diff(fit.knots, axis=0)
     start, width = (fit.knots[:-1] - sums.origin) / sums.scale, widths / sums.scale
-    swings = _beyond(limits, combine(fit.basis, fit.coefficients), start, width) & (widths > 0)
+    swings = _beyond(limits, combine(local.basis, fit.coefficients), start, width) & (widths > 0)
     shifts = range(-fit.degree, fit.degree + 1)
     near = reduce(jnp.logical_or, (pad_rows(swings, k, -k) for k in shifts if abs(k) < len(swings)))
     return near & (widths > 0) & (penalty.gaps_in_samples(source, fit.knots) < _WIDE_GAP)

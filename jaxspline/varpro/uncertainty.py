@@ -6,7 +6,6 @@ parts are independent, so each is written as a sum of independent changes of the
 value's variance is the sum of the squares of its changes. All variances here are for σ = 1.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -14,13 +13,16 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxspline.splines import banded
+from jaxspline.splines import active_set, banded
 from jaxspline.splines.arrays import pad_rows, row_numbers
-from jaxspline.splines.linear import Projection, coefficient_change
+from jaxspline.splines.constraints import rows_of
+from jaxspline.splines.projection import AnyProjection, GeneralProjection, constraints_of
 from jaxspline.splines.samples import Samples
 from jaxspline.splines.spline import Spline
-from jaxspline.varpro import implicit, penalty
-from jaxspline.varpro.derivatives import linearise
+from jaxspline.varpro import implicit, penalty, quadratic
+from jaxspline.varpro.normal import Model
+
+_MODELS: tuple[Model, ...] = "newton", "kaufman"
 
 
 class Variances(NamedTuple):
@@ -31,26 +33,24 @@ class Variances(NamedTuple):
 
 def variances(
     samples: Samples,
-    fit: Projection,
+    fit: AnyProjection,
     free: Bool[Array, "interior batch"],
     strength: penalty.Strength,
     points: Float[Array, "points batch"],
 ) -> Variances:
     """Of the knots, the coefficients and the spline at `points`. Only `free` knots were fitted."""
     basis, channels, batch = fit.coefficients.shape
-    # G = LDLᵀ, so the columns of L⁻ᵀ D^-½ are a root of its inverse.
-    # It is factored anew, since the fit's own factor has no derivative.
-    upper = banded.eliminate(pad_rows(fit.gram, 0, fit.degree), fit.degree)[:basis]
-    pivots = jnp.sqrt(upper[:, :1]) * jnp.eye(basis, dtype=fit.rss.dtype)[..., None]
-    root = banded.substitute_back(upper, pivots, fit.degree).swapaxes(0, 1)
+    root = _coefficient_root(samples, fit).swapaxes(0, 1)
     growths = jnp.broadcast_to(root[:, :, None], (basis, basis, channels, batch))
     moves = jnp.zeros_like(fit.knots, shape=(basis, *fit.knots.shape))
     unknown = jnp.zeros_like(free)
     if fit.degree and len(free):
-        root, unknown = _knot_root(samples, fit, free, strength)
+        slopes = quadratic.linearise(samples, fit)
+        hessians = {model: quadratic.hessian(samples, fit, slopes, model) for model in _MODELS}
+        root, unknown = _knot_root(samples, fit, hessians, free, strength)
         root = jnp.pad(root, [(0, 0), (1, 1), (0, 0)])
         moves = jnp.concatenate([moves, root])
-        growths = jnp.concatenate([growths, jax.vmap(partial(coefficient_change, fit))(root)])
+        growths = jnp.concatenate([growths, jax.vmap(hessians["newton"].coefficient_change)(root)])
 
     def curve(knots: Array, coefficients: Array) -> Array:
         each = jnp.broadcast_to(knots.T[:, None], (batch, channels, len(knots)))
@@ -69,9 +69,33 @@ def variances(
     return Variances(of_knots, jnp.where(used[:, None], jnp.sum(growths**2, 0), 0), along_curve)
 
 
+def _coefficient_root(samples: Samples, fit: AnyProjection) -> Float[Array, "basis changes batch"]:
+    """A root of the coefficients' covariance on fixed knots, which all channels share.
+
+    G = LDLᵀ, so the columns R of L⁻ᵀ D^-½ are a root of G⁻¹. Equations on the coefficients make the
+    covariance the inverse P of the KKT system. Since P G P = P, its root is P G R.
+    """
+    gram = fit.first_channel.gram if isinstance(fit, GeneralProjection) else fit.gram
+    # It is factored anew, since the fit's own factor has no derivative.
+    basis, width = len(gram), gram.shape[1] - 1
+    upper = banded.eliminate(pad_rows(gram, 0, width), width)[:basis]
+    pivots = jnp.sqrt(upper[:, :1]) * jnp.eye(basis, dtype=gram.dtype)[..., None]
+    root = banded.substitute_back(upper, pivots, width)
+    if not isinstance(fit, GeneralProjection):
+        return root
+    first, minimum = (
+        jax.tree.map(lambda a: a[:1], constraints_of(samples)),
+        fit.first_channel.minimum,
+    )
+    misses = tuple(jnp.repeat(jnp.zeros_like(each), basis, 1) for each in minimum.multipliers)
+    rows = rows_of(first, fit.knots, fit.degree)
+    return active_set.solve(gram, rows, minimum.system, banded.multiply(gram, root), misses)[0]
+
+
 def _knot_root(
     samples: Samples,
-    fit: Projection,
+    fit: AnyProjection,
+    hessians: dict[Model, quadratic.Hessian],
     free: Bool[Array, "interior batch"],
     strength: penalty.Strength,
 ) -> tuple[Float[Array, "changes interior batch"], Bool[Array, "interior batch"]]:
@@ -81,8 +105,7 @@ def _knot_root(
     value, then stands in.
     """
     kept = (free[:, None] & free[None]).T
-    terms = samples, fit, linearise(fit), strength
-    matrices = [implicit.hessian(*terms, model) for model in ("newton", "kaufman")]
+    matrices = [implicit.hessian(samples, fit, hessians[m], strength, m) for m in _MODELS]
     scaled = jnp.where(kept[None], jnp.stack(matrices), 0)
     unit = implicit.unit_diagonal(scaled)
     roots, pivots = _inverse_root(unit[..., :, None] * scaled * unit[..., None, :])

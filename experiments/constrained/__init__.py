@@ -1,0 +1,1 @@
+"""Fits with constraints or a robust loss, beside SciPy and other peers."""
