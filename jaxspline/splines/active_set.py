@@ -4,13 +4,14 @@ Once the active rows A c = d are known, the solution and the multipliers μ solv
 
     G c + Aᵀμ = b,    A c = d.
 
-A stiff penalty ρ on those rows turns it into one banded system, G + AᵀρA, and the few dense rows of
-a seam go into a Schur complement. That is right to half the digits, and iterative refinement, which
-here is the method of multipliers, gives the rest. Rows may depend on each other.
+A stiff penalty ρ on the rows of values and slopes turns it into one banded system, G + AᵀρA. The
+rows of curvature are eliminated as `polygon` says, and the few dense rows of a seam by their Schur
+complement. That is right to half the digits, and iterative refinement, which here is the method of
+multipliers, gives the rest. Rows may depend on each other.
 
-The active set comes from block principal pivoting (Júdice and Pires): all rows that are violated,
-or whose multiplier has the wrong sign, change sides at once. Where that stops making their number
-fall, one changes at a time, which cannot cycle.
+The active set changes in blocks. All violated rows join it until none is left. Then rows leave whose
+multiplier has the wrong sign, one from each run of them. Should that fail to lower the objective,
+the search goes on as the primal active-set method, one row at a time, which cannot cycle.
 """
 
 from functools import partial
@@ -22,17 +23,18 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.splines import banded
-from jaxspline.splines.arrays import first_true, pad_rows, reciprocal, row_numbers, total
-from jaxspline.splines.constraints import Columns, Rows
+from jaxspline.splines.arrays import pad_rows, reciprocal, total
+from jaxspline.splines.constraints import Band, Columns, Rows
+from jaxspline.splines.polygon import Polygon, Rises, polygon_of
 
 # For each band of rows: -1 where it is held at its lower limit, 1 at its upper limit, else 0.
 Sides = tuple[Float[Array, "basis batch"], ...]
 # An array for each block of rows.
 ByRow = tuple[Columns, ...]
 
-# Exchanges of whole blocks that may fail in a row, as Júdice and Pires recommend.
-_PATIENCE = 3
-# The most pivoting steps, for each coefficient.
+# After so many exchanges that lower the objective no further, a wrong sign is only rounding.
+_MOST_STALLS = 10
+# The most steps of the search, for each coefficient.
 _STEPS_EACH = 8
 # In machine epsilons, the rounding of a row's value, and that of a factor's diagonal.
 _ROUNDING = 4
@@ -45,15 +47,16 @@ class System(NamedTuple):
 
     Attributes:
         stiffness: ρ of each band, whether a row is active or not.
-        factor: DLᵀ of K = G + AᵀρA.
+        factor: DLᵀ of K = G + AᵀρA, on the `polygon` if there is one.
         seam_responses: K⁻¹Eᵀ for the seam E, and `seam_inverse` the inverse of E K⁻¹Eᵀ.
     """
 
     sides: Sides
     stiffness: tuple[Float[Array, "basis batch"], ...]
     factor: Float[Array, "basis band batch"]
-    seam_responses: Float[Array, "basis derivatives batch"] | None
-    seam_inverse: Float[Array, "derivatives derivatives batch"] | None
+    polygon: Polygon | None = None
+    seam_responses: Float[Array, "basis derivatives batch"] | None = None
+    seam_inverse: Float[Array, "derivatives derivatives batch"] | None = None
 
 
 class Minimum(NamedTuple):
@@ -79,8 +82,8 @@ def minimise(
 ) -> Minimum:
     """The minimum, searched for from `start` and `sides`. Its derivative holds the active set."""
     fixed = lax.stop_gradient((gram, side, rows, least_mass, start))
-    near, system = _pivot(*fixed, sides)
-    force, misses = side - banded.multiply(gram, near), _misses(rows, system.sides, near)
+    near, system = _search(*fixed, sides)
+    near, force, misses = _from(near, gram, side, rows, system)
     change, multipliers = solve(gram, rows, system, force, misses, passes=3)
     c = near + change
     excess = (
@@ -101,8 +104,8 @@ def residuals(rows: Rows, sides: Sides, c: Columns) -> ByRow:
 
 
 def forces(rows: Rows, multipliers: ByRow) -> Columns | float:
-    """Aᵀμ. The multipliers of the inactive rows must be 0."""
-    terms = (block.transposed_times(m) for block, m in zip(rows.blocks, multipliers, strict=True))
+    """Aᵀμ, for the first blocks or all. The multipliers of the inactive rows must be 0."""
+    terms = (block.transposed_times(m) for block, m in zip(rows.blocks, multipliers, strict=False))
     return sum(terms, 0.0)
 
 
@@ -124,7 +127,7 @@ def solve(
     def refined(_: object, wanted: tuple[Columns, ByRow]) -> tuple[Columns, ByRow]:
         def one_pass(found: tuple, _: None) -> tuple[tuple, None]:
             rest = jax.tree.map(jnp.subtract, wanted, product(fixed[0], fixed[1], found))
-            return jax.tree.map(jnp.add, found, _penalised_solve(fixed[1], system, *rest)), None
+            return jax.tree.map(jnp.add, found, _solved_once(fixed[0], fixed[1], system, *rest)), None
 
         return lax.scan(one_pass, jax.tree.map(jnp.zeros_like, wanted), length=passes)[0]
 
@@ -143,23 +146,73 @@ def _times(rows: Rows, sides: Sides, c: Columns) -> ByRow:
     return _active(sides, tuple(block.times(c) for block in rows.blocks))
 
 
-def _misses(rows: Rows, sides: Sides, c: Columns) -> ByRow:
-    return tuple(-each for each in residuals(rows, sides, c))
+def _from(
+    c: Columns, gram: Array, side: Columns, rows: Rows, system: System
+) -> tuple[Columns, Columns, ByRow]:
+    """A point near c, and the force and the misses that give the step from there to the minimum."""
+    c = c if system.polygon is None else system.polygon.straightened(c)
+    misses = [-each for each in residuals(rows, system.sides, c)]
+    if system.polygon is not None:
+        misses[-1] -= lax.stop_gradient(misses[-1])  # rounding, which short sides would magnify
+    return c, side - banded.multiply(gram, c), tuple(misses)
 
 
-def _penalised_solve(
-    rows: Rows, system: System, force: Columns, misses: ByRow
+class _Penalty(NamedTuple):
+    """A band of rows as it is penalised: by `weight` times the square of each of `rows`.
+
+    Attributes:
+        stretch: The factor from the band's own rows to those.
+    """
+
+    band: Band
+    rows: Band | Rises
+    stretch: Float[Array, "basis 1 batch"] | float
+    weight: Float[Array, "basis 1 batch"]
+
+    def pull(self, values: Columns) -> Columns:
+        return self.rows.transposed_times(self.weight * values)
+
+
+def _penalties(rows: Rows, sides: Sides, stiffness: tuple, polygon: Polygon | None) -> list[_Penalty]:
+    penalties = []
+    for band, side, rho in zip(rows.bands, sides, stiffness, strict=True):
+        order, weight = len(band.entries) - 1, (jnp.abs(side) * rho)[:, None]
+        if polygon is None or order == 0:
+            penalties.append(_Penalty(band, band, 1.0, weight))
+        elif order == 1:
+            penalties.append(_Penalty(band, (rises := polygon.rises), rises.stretch, weight))
+    return penalties
+
+
+def _solved_once(
+    gram: Array, rows: Rows, system: System, force: Columns, misses: ByRow
 ) -> tuple[Columns, ByRow]:
-    """`solve`, with the bands' rows met only as closely as their penalty makes them."""
-    weights = [(jnp.abs(s) * rho)[:, None] for s, rho in zip(*system[:2], strict=True)]
-    terms = list(zip(rows.bands, weights, misses, strict=False))
-    pulls = (band.transposed_times(weight * miss) for band, weight, miss in terms)
-    c, joining = banded.solve_factored(system.factor, total([force, *pulls])), []
-    if rows.seam is not None:
-        assert system.seam_responses is not None and system.seam_inverse is not None
-        joining = [_product(system.seam_inverse, rows.seam.times(c) - misses[-1])]
-        c -= _product(system.seam_responses, joining[0])
-    return c, (*(weight * (band.times(c) - miss) for band, weight, miss in terms), *joining)
+    """`solve` without refinement, so with the penalised rows met to only half the digits."""
+    polygon, factor = system.polygon, system.factor
+    penalties = _penalties(rows, system.sides, system.stiffness, polygon)
+    if polygon is not None:
+        bent = polygon.bent(pad_rows(misses[-1] * polygon.jump_per_row, 1, -1))
+        force -= banded.multiply(gram, bent)
+        misses = tuple(m - p.band.times(bent) for p, m in zip(penalties, misses, strict=False))
+    terms = [(each, each.stretch * miss) for each, miss in zip(penalties, misses, strict=False)]
+    pulled = total([force, *(each.pull(miss) for each, miss in terms)])
+
+    def multipliers(c: Columns) -> ByRow:
+        return tuple(p.stretch * p.weight * (p.rows.times(c) - miss) for p, miss in terms)
+
+    if polygon is not None:
+        c = polygon.expanded(banded.solve_factored(factor, polygon.reduced(pulled)))
+        # The multipliers are the bending moments of a beam that rests on the vertices.
+        load = force - banded.multiply(gram, c) - forces(rows, multipliers(c))
+        moments = pad_rows(polygon.bent(load), -1, 1)
+        return bent + c, (*multipliers(c), moments * polygon.jump_per_row)
+    c = banded.solve_factored(factor, pulled)
+    if rows.seam is None:
+        return c, multipliers(c)
+    assert system.seam_responses is not None and system.seam_inverse is not None
+    joining = _product(system.seam_inverse, rows.seam.times(c) - misses[-1])
+    c -= _product(system.seam_responses, joining)
+    return c, (*multipliers(c), joining)
 
 
 def _product(matrix: Float[Array, "rows few batch"], columns: Columns) -> Columns:
@@ -177,24 +230,29 @@ def _factorise(
     Without it, B-splines that cover no sample could leave a pivot of mere rounding.
     """
     eps, masses = float(jnp.finfo(gram.dtype).eps), jnp.abs(gram[:, 0]) + least_mass
-    width = max([gram.shape[1], *(len(band.entries) for band in rows.bands)])
-    diagonals = [*gram.swapaxes(0, 1), *[jnp.zeros_like(masses)] * (width - gram.shape[1])]
-    stiffness = []
-    for (entries, *_), side in zip(rows.bands, sides, strict=True):
-        nearby = total(pad_rows(masses, -k, k) for k in range(len(entries))) / len(entries)
-        stiffness.append(nearby / eps**0.5)
-        for k in range(len(entries)):
-            products = (entries[a] * entries[a + k] for a in range(len(entries) - k))
-            weight = jnp.abs(side) * stiffness[-1] * (1 if k else 1 + _ROUNDING * eps)
-            diagonals[k] += total(pad_rows(weight * p, a, -a) for a, p in enumerate(products))
+    stiffness = tuple(
+        total(pad_rows(masses, -k, k) for k in range(len(entries))) / (len(entries) * eps**0.5)
+        for entries, *_ in rows.bands
+    )
+    polygon = None if rows.spacing is None else polygon_of(sides[-1] != 0, rows.spacing)
+    penalties, width = _penalties(rows, sides, stiffness, polygon), gram.shape[1] - 1
+
+    def times(c: Columns) -> Columns:
+        return total([banded.multiply(gram, c), *(p.pull(p.rows.times(c)) for p in penalties)])
+
+    if polygon is None:
+        band = total([gram, *(p.band.gram(p.weight[:, 0], width) for p in penalties)])
+    else:
+        band = polygon.reduced_band(times, width)
+    proximal = _ROUNDING * eps * band[:, 0]
     if rows.seam is not None:
-        diagonals[0] += eps**0.5 * masses * jnp.any(rows.seam.entries != 0, axis=0)
-    band = pad_rows(jnp.stack(diagonals, axis=1), 0, width - 1)
-    factor = banded.eliminate(band, width - 1)[: len(gram)]
+        proximal += eps**0.5 * masses * jnp.any(rows.seam.entries != 0, axis=0)
+    band += jnp.pad(proximal[:, None], [(0, 0), (0, width), (0, 0)])
+    factor = banded.eliminate(pad_rows(band, 0, width), width)[: len(gram)]
     if rows.seam is None:
-        return System(sides, tuple(stiffness), factor, None, None)
+        return System(sides, stiffness, factor, polygon)
     responses = banded.solve_factored(factor, rows.seam.entries.swapaxes(0, 1))
-    return System(sides, tuple(stiffness), factor, responses, _inverse(rows.seam.times(responses)))
+    return System(sides, stiffness, factor, None, responses, _inverse(rows.seam.times(responses)))
 
 
 def _inverse(matrix: Float[Array, "few few batch"]) -> Float[Array, "few few batch"]:
@@ -207,25 +265,26 @@ def _inverse(matrix: Float[Array, "few few batch"]) -> Float[Array, "few few bat
     return jnp.stack(table)[:, len(table) :]
 
 
-class _Pivoting(NamedTuple):
+class _Search(NamedTuple):
     """The state between two solves.
 
     Attributes:
         system: That of the last solve, and `sides` the active set for the next.
-        fewest: The least number of rows that were on the wrong side so far.
-        failures: The exchanges since that number last fell.
+        feasible: A point that violates no row, and `least` the lowest objective at such a solve.
+        stalls: The exchanges that have failed to lower it. After one, rows change singly.
     """
 
     steps: Int[Array, ""]
     coefficients: Float[Array, "basis 1 batch"]
     system: System
     sides: Sides
-    fewest: Int[Array, " batch"]
-    failures: Int[Array, " batch"]
+    feasible: Float[Array, "basis 1 batch"]
+    least: Float[Array, " batch"]
+    stalls: Int[Array, " batch"]
     settled: Bool[Array, " batch"]
 
 
-def _pivot(
+def _search(
     gram: Float[Array, "basis band batch"],
     side: Float[Array, "basis 1 batch"],
     rows: Rows,
@@ -235,51 +294,60 @@ def _pivot(
 ) -> tuple[Float[Array, "basis 1 batch"], System]:
     """The minimum under the penalty, and the system of its active set."""
     factorise, bands = partial(_factorise, gram, rows, least_mass), rows.bands
+    if not bands:
+        return start, factorise(())
+    # The bands are laid end to end here.
+    lower, upper, equal = (jnp.concatenate(each) for each in list(zip(*bands, strict=True))[1:])
     rounding = _ROUNDING * float(jnp.finfo(gram.dtype).eps)
 
-    def allowed(sides: Sides) -> Sides:
+    def values(c: Columns) -> Array:
+        return jnp.concatenate([band.times(c)[:, 0] for band in bands])
+
+    def by_band(held: Array) -> Sides:
         """An equation is always active, and no row is at an infinite limit."""
-        finite = (jnp.isfinite(jnp.where(s < 0, b.lower, b.upper)) for b, s in pairs(sides))
-        kept = [jnp.where(ok, s, 0) for ok, s in zip(finite, sides, strict=True)]
-        return tuple(jnp.where(band.equal, -1, s) for band, s in pairs(tuple(kept)))
+        held = jnp.where(jnp.isfinite(jnp.where(held < 0, lower, upper)), held, 0)
+        return tuple(jnp.split(jnp.where(equal, -1, held), len(bands)))
 
-    def pairs(sides: Sides) -> zip:
-        return zip(bands, sides, strict=True)
+    def step(now: _Search) -> _Search:
+        system, held = factorise(now.sides), jnp.concatenate(now.sides)
+        c, force, misses = _from(now.coefficients, gram, side, rows, system)
+        change, multipliers = _solved_once(gram, rows, system, force, misses)
+        after, before = values(c := c + change), values(now.feasible)
+        violated = (held == 0) & ((after > upper + rounding) | (after < lower - rounding))
+        pulls = jnp.where(equal, 0, -held * jnp.concatenate(multipliers[: len(bands)])[:, 0])
+        feasible = ~violated.any(axis=0)
+        objective = jnp.sum(c * (banded.multiply(gram, c) - 2 * side), axis=(0, 1))
+        stalls = now.stalls + (feasible & ~(objective < now.least)).astype(jnp.int32)
+        singly = stalls[None] > 0
 
-    def step(now: _Pivoting) -> _Pivoting:
-        system, c = factorise(now.sides), now.coefficients
-        force, misses = side - banded.multiply(gram, c), _misses(rows, now.sides, c)
-        change, multipliers = _penalised_solve(rows, system, force, misses)
-        c, wanted = c + change, []
-        for (band, held), multiplier in zip(pairs(now.sides), multipliers, strict=False):
-            values = band.times(c)[:, 0]
-            above, below = values > band.upper + rounding, values < band.lower - rounding
-            violated = above.astype(c.dtype) - below.astype(c.dtype)
-            wanted.append(jnp.where(held == 0, violated, held * (held * multiplier[:, 0] > 0)))
-        old, new = jnp.concatenate(now.sides), jnp.concatenate(allowed(tuple(wanted)))
-        wrong = (new != old) & ~now.settled[None]
-        count = jnp.sum(wrong, axis=0, dtype=jnp.int32)
+        limits = jnp.where(after > upper, upper, lower)
+        shares = jnp.where(violated, (limits - before) * reciprocal(after - before), 1)
+        first = jnp.min(shares, axis=0, keepdims=True)
+        joining = violated & (~singly | (shares <= first))
+        nearby = jnp.maximum(pad_rows(pulls, 1, -1), pad_rows(pulls, -1, 1))
+        rivals = jnp.where(singly, jnp.max(pulls, axis=0, keepdims=True), nearby)
+        leaving = (pulls > 0) & (pulls >= rivals) & feasible[None]
+        wanted = jnp.where(joining, jnp.sign(after - limits), jnp.where(leaving, 0, held))
+
         short = ~(jnp.max(jnp.abs(change), axis=(0, 1)) > _SHORT_STEP)
-        failures = jnp.where(count < now.fewest, 0, now.failures + 1)
-        alone = row_numbers(len(wrong)) == first_true(wrong)[None]
-        sides = jnp.where(jnp.where(failures[None] > _PATIENCE, alone, wrong), new, old)
-        return _Pivoting(
+        settled = now.settled | (feasible & short & (~leaving.any(axis=0) | (stalls > _MOST_STALLS)))
+        return _Search(
             now.steps + 1,
             c,
             system,
-            tuple(jnp.split(sides, len(bands))),
-            jnp.where(count > 0, jnp.minimum(count, now.fewest), now.fewest),
-            failures,
-            now.settled | ((count == 0) & short),
+            by_band(jnp.where(settled[None], held, wanted)),
+            now.feasible + jnp.clip(first, 0, 1)[None] * (c - now.feasible),
+            jnp.where(feasible & leaving.any(axis=0), jnp.minimum(objective, now.least), now.least),
+            stalls,
+            settled,
         )
 
-    if not bands:
-        return start, factorise(())
-    sides = allowed(guess or tuple(jnp.zeros_like(band.lower) for band in bands))
+    sides = by_band(jnp.zeros_like(lower) if guess is None else jnp.concatenate(guess))
     blank = jax.tree.map(
         lambda a: jnp.zeros_like(start, a.dtype, a.shape), jax.eval_shape(factorise, sides)
     )
-    zeros, most = jnp.zeros_like(start[0, 0], jnp.int32), _STEPS_EACH * len(gram)
-    first = _Pivoting(jnp.int32(0), start, blank, sides, zeros + most, zeros, zeros > 0)
+    never, most = jnp.zeros_like(start[0, 0], bool), _STEPS_EACH * len(gram)
+    least = jnp.full_like(start[0, 0], jnp.inf)
+    first = _Search(jnp.int32(0), start, blank, sides, start, least, never.astype(jnp.int32), never)
     last = lax.while_loop(lambda now: (now.steps < most) & ~now.settled.all(), step, first)
     return last.coefficients, last.system

@@ -15,6 +15,7 @@ the first end less that at the last. These rows make up the *seam*, and only the
 
 from dataclasses import dataclass
 from functools import reduce
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
@@ -74,6 +75,13 @@ class Band(NamedTuple):
     def transposed_times(self, values: Columns) -> Columns:
         return total(pad_rows(e[:, None] * values, k, -k) for k, e in enumerate(self.entries))
 
+    def gram(self, weights: Float[Array, "basis batch"], width: int) -> Array:
+        """The band of AᵀWA, with `width` diagonals beside the main one."""
+        diagonals = [jnp.zeros_like(weights)] * (width + 1)
+        for a, b in combinations_with_replacement(range(len(self.entries)), 2):
+            diagonals[b - a] += pad_rows(weights * self.entries[a] * self.entries[b], a, -a)
+        return jnp.stack(diagonals, axis=1)
+
     def violations(self, c: Columns) -> Float[Array, "basis batch"]:
         values = self.times(c)[:, 0]
         below, above = self.lower - values, values - self.upper
@@ -97,10 +105,15 @@ class Seam(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """All the constraints on one channel."""
+    """All the constraints on one channel.
+
+    Attributes:
+        spacing: h, if the last of the bands is that of the curvatures.
+    """
 
     bands: tuple[Band, ...]
     seam: Seam | None
+    spacing: Float[Array, "basis batch"] | None
 
     @property
     def blocks(self) -> tuple[Band | Seam, ...]:
@@ -147,7 +160,8 @@ def rows_of(constraints: Constraints, knots: Float[Array, "knots batch"], degree
     add([-ones, ones], keeping(shape.slope, flattest), rises)
     share = spacing * reciprocal(spacing + pad_rows(spacing, -1, 1))
     add([1 - share, -ones, share], keeping(shape.curvature))
-    return Rows(tuple(bands), _seam(knots, degree) if shape.periodic and degree else None)
+    seam = _seam(knots, degree) if shape.periodic and degree else None
+    return Rows(tuple(bands), seam, spacing if shape.curvature else None)
 
 
 def _greville_spacing(knots: Float[Array, "knots batch"], degree: int) -> Float[Array, "_ batch"]:

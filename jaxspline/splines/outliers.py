@@ -2,16 +2,20 @@
 
 In a window around each sample, the line has the median of some chords' slopes, and passes through
 the median of what that slope leaves. A sample is an outlier if it is further from this line than a
-few times the window's median absolute deviation. It is then replaced by the line's value.
+few times the window's median absolute deviation. It is then replaced by the line's value. Outliers that
+crowd a window hide each other, so the lines are drawn again through the samples as last cleaned.
 """
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.splines.arrays import pick, reciprocal, row_numbers, sort_rows
 
 # A window outvotes five outliers. A chord spans this many samples, so noise tilts it little.
-_WINDOW, _CHORD = 11, 3
+_WINDOW, _CHORD = 11, 2
+# With a fifth of the samples outliers, one pass leaves some in nine signals of ten, and four in few.
+_PASSES = 4
 # Hampel's usual threshold, in standard deviations.
 _THRESHOLD = 3
 # The median magnitude of normal noise, in standard deviations.
@@ -38,14 +42,18 @@ def cleaned(
     index = jnp.maximum(first, 0)[None] + row_numbers(_WINDOW)[:, None]
     known = (pick(counted, index) & (index < lengths[None, None]))[:, :, None]
     finite = counted[:, None] & jnp.isfinite(y)
-    values = pick(safe := jnp.where(finite, y, 0), index)
+    safe = jnp.where(finite, y, 0)
     offsets = jnp.where(known, (pick(x, index) - x[None])[:, :, None], 0)
-    runs, rises = (each[_CHORD:] - each[:-_CHORD] for each in (offsets, values))
-    slope = median(rises * reciprocal(runs), known[_CHORD:] & known[:-_CHORD] & (runs > 0))
-    levels = values - slope[None] * offsets
-    line = median(levels, known)
-    # So few deviations are often small by chance, so the whole signal's typical one is a floor.
-    spread = median(jnp.abs(levels - line[None]), known)
-    spread = jnp.maximum(spread, median(spread, counted[:, None])[None])
-    outlier = finite & (jnp.abs(safe - line) > _THRESHOLD / NORMAL_MEDIAN * spread)
-    return jnp.where(outlier, line, y)
+    runs = offsets[_CHORD:] - offsets[:-_CHORD]
+    chords = known[_CHORD:] & known[:-_CHORD] & (runs > 0)
+
+    def one_pass(_: Array, last: Array) -> Array:
+        values = pick(last, index)
+        slope = median((values[_CHORD:] - values[:-_CHORD]) * reciprocal(runs), chords)
+        line = median(levels := values - slope[None] * offsets, known)
+        # So few deviations are often small by chance, so the signal's typical one is a floor.
+        spread = median(jnp.abs(levels - line[None]), known)
+        spread = jnp.maximum(spread, median(spread, counted[:, None])[None])
+        return jnp.where(jnp.abs(safe - line) > _THRESHOLD / NORMAL_MEDIAN * spread, line, safe)
+
+    return jnp.where(finite, lax.fori_loop(0, _PASSES, one_pass, safe), y)
