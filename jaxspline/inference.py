@@ -36,7 +36,7 @@ from jaxspline.varpro.gradient import gradient
 # Knots within this many samples of a minimum have its derivatives to about as many digits.
 _CLOSE = 1e-4
 # The arguments of a fit with which the intervals would not hold, and why.
-_NO_INTERVALS = {
+NO_INTERVALS = {
     "shape": "results at or near an inequality are not normally distributed",
     "bounds": "results at or near an inequality are not normally distributed",
     "loss": "they assume least squares on noise without outliers",
@@ -110,9 +110,9 @@ def standard_errors(
         True
     """
     for name in _fitted_with(fit):
-        if name in _NO_INTERVALS:
+        if name in NO_INTERVALS:
             raise InputError(
-                f"standard errors do not hold for a fit with {name}, as {_NO_INTERVALS[name]}; "
+                f"standard errors do not hold for a fit with {name}, as {NO_INTERVALS[name]}; "
                 "bootstrap it, by fitting a batch of resampled signals"
             )
     wanted = Restrictions(end_slopes=end_slopes, fixed_knots=fixed_knots)

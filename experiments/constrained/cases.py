@@ -44,7 +44,9 @@ def pulses(random: Random, count: int) -> Signals:
 def waves(random: Random, count: int) -> Signals:
     """Chirps, which keep no constraint."""
     cycles, chirps = _draw(random, count, 0.3, 1.5, 2)
-    return 0.5 + 0.5 * np.sin(2 * np.pi * (cycles * X + chirps * X**2 + _draw(random, count, 0, 1)[0]))
+    return 0.5 + 0.5 * np.sin(
+        2 * np.pi * (cycles * X + chirps * X**2 + _draw(random, count, 0, 1)[0])
+    )
 
 
 def noisy(random: Random, truth: Signals) -> Signals:

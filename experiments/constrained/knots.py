@@ -1,4 +1,8 @@
-"""Free knots beside a SciPy search over the knots, even knots, isotonic regression and pyGAM."""
+"""Free knots beside a SciPy search over the knots, even knots, isotonic regression and pyGAM.
+
+pyGAM asks for an older SciPy than the tests use, but runs with this one. Install it with
+`pip install --no-deps pygam progressbar2 python-utils`.
+"""
 
 from typing import Any
 
@@ -40,9 +44,16 @@ def run(count: int = 50) -> None:
             js.fit_thorough(y, KNOTS, x=X, gap_penalty=0, **options),
         ]
         ratios = [fit.rss / np.sum((searched - y) ** 2, axis=1) for fit in fits]
-        shares.append([name, *(f"{np.mean(r <= 1 + TIE):.0%} ({np.median(r):.3f})" for r in ratios)])
+        shares.append(
+            [name, *(f"{np.mean(r <= 1 + TIE):.0%} ({np.median(r):.3f})" for r in ratios)]
+        )
         even = js.fit(y, KNOTS, x=X, init="uniform", iterations=0, **options)
-        curves: list[Signals | None] = [fits[0].spline(X), fits[2].spline(X), searched, even.spline(X)]
+        curves: list[Signals | None] = [
+            fits[0].spline(X),
+            fits[2].spline(X),
+            searched,
+            even.spline(X),
+        ]
         isotonic = np.array([isotonic_regression(row).x for row in y])
         curves += [isotonic if name == "Increasing" else None, np.array([gam(r, term) for r in y])]
         rms = (None if c is None else np.sqrt(np.mean((c - truth) ** 2, axis=1)) for c in curves)

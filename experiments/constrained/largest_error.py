@@ -28,5 +28,7 @@ def run(count: int = 100) -> None:
             fit = js.fit_auto(y, x=X, max_error=bound)
             met = np.mean(np.abs(fit.spline(X) - y).max(axis=1) <= bound)
             theirs = np.mean([fitpack_knots(row, bound) for row in y])
-            rows.append([name, f"{bound:g}", f"{met:.0%}", f"{fit.n_knots.mean():.1f}", f"{theirs:.1f}"])
+            rows.append(
+                [name, f"{bound:g}", f"{met:.0%}", f"{fit.n_knots.mean():.1f}", f"{theirs:.1f}"]
+            )
     timing.table(["Signals", "`max_error`", "Met", "Knots", "FITPACK's"], rows)

@@ -82,7 +82,9 @@ def robust_spline(
     basis = all_splines(knots, degree)
     design = basis(x)
     start = np.linalg.lstsq(design, clean)[0]
-    found = least_squares(lambda c: design @ c - y, start, lambda _: design, loss=loss, f_scale=scale)
+    found = least_squares(
+        lambda c: design @ c - y, start, lambda _: design, loss=loss, f_scale=scale
+    )
     return BSpline(basis.t, found.x, degree)
 
 
@@ -117,7 +119,9 @@ def violation(spline: BSpline, options: dict[str, Any]) -> float:
     gaps, span = np.diff(knots)[[0, -1]], knots[[0, -1]]
     for order, name in enumerate(("ends", "end_slopes")):
         for end, gap, value in zip(span, gaps, options.get(name) or (), strict=False):
-            misses.append(0 if value is None else abs(spline(end, order, True) - value) * gap**order)
+            misses.append(
+                0 if value is None else abs(spline(end, order, True) - value) * gap**order
+            )
     for order in range(spline.k if options.get("periodic") else 0):
         misses.append(abs(np.diff(spline(span, order, True))[0]) * gaps.min() ** order)
     misses += [np.abs(knots - knot).min() for knot in options.get("fixed_knots", ())]

@@ -32,5 +32,7 @@ def run(count: int = 1000) -> None:
             times = [timing.timed(partial(function, y)).cpu_seconds for function in functions]
             times.append(searching.cpu_seconds * count / SEARCHED)
             for row, seconds in zip(rows, times, strict=True):
-                row.append(f"{count / seconds:,.{int(seconds > count / 10)}f} ({seconds / times[0]:,.1f})")
+                row.append(
+                    f"{count / seconds:,.{int(seconds > count / 10)}f} ({seconds / times[0]:,.1f})"
+                )
     timing.table(header, rows)

@@ -249,6 +249,7 @@ def compare(
     epilog=_examples(
         "fit data.csv --knots 9 --plot fit.png",
         "fit data.csv --knots auto --columns time,height --json",
+        "fit dose.csv --shape increasing --bounds 0,100 --loss cauchy",
         "fit mitdb/119 --columns MLII --start 10 --end 11 --prdn 3",
     )
 )
@@ -261,6 +262,9 @@ def compare(
 )
 @option("--prdn", metavar="P", type=float, help="Choose the fewest knots with at most this PRDN.")
 @option(
+    "--max-error", metavar="E", type=float, help="Or the fewest with no row further off than E."
+)
+@option(
     "--degree",
     metavar="D",
     type=click.IntRange(0, 5),
@@ -268,6 +272,7 @@ def compare(
     show_default=True,
     help="The spline's degree.",
 )
+@options.restrictions
 @options.plot
 @options.span
 @options.table_reading
@@ -278,6 +283,7 @@ def fit(
     table: Path,
     knots: str,
     prdn: float | None,
+    max_error: float | None,
     degree: int,
     plot: Path | None,
     start: str | None,
@@ -285,7 +291,7 @@ def fit(
     device: str | None,
     force: bool,
     as_json: bool,
-    **reading: Any,
+    **others: Any,
 ) -> None:
     """Fit a spline with free knots to each y of a table.
 
@@ -296,7 +302,10 @@ def fit(
         from jaxspline.cli import fit as command
 
         span = options.seconds(start, "--start"), options.seconds(end, "--end")
-        request = command.Request(command.knot_count(knots, prdn), degree, prdn, device)
+        target = command.error_target(prdn=prdn, max_error=max_error)
+        restrictions, reading = command.restrictions_of(**others)
+        count = command.knot_count(knots, target)
+        request = command.Request(count, degree, target, restrictions, device)
         command.run(table, options.read_options(**reading), span, request, plot, force, as_json)
 
 

@@ -1,8 +1,10 @@
 """`jaxspline fit`."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -19,16 +21,66 @@ TABLE_FORMATS = ("", "text", "npy")
 ROUNDING = 1e-6  # percent
 
 
-def knot_count(text: str, prdn: float | None) -> int | None:
-    if prdn is not None and not 0 <= prdn < math.inf:
-        raise InputError(f"--prdn must be a finite number from 0 up, not {prdn:g}")
+def error_target(**given: float | None) -> dict[str, float]:
+    """The one of these arguments of `fit_auto` that was given, if any."""
+    target = {name: value for name, value in given.items() if value is not None}
+    for name, value in target.items():
+        if not 0 <= value < math.inf:
+            raise InputError(f"`{name}` must be a finite number from 0 up, not {value:g}")
+    if len(target) > 1:
+        raise InputError("--prdn and --max-error each choose the knot count; pass only one")
+    return target
+
+
+def knot_count(text: str, target: dict[str, float]) -> int | None:
     if text.lower() == "auto":
         return None
     if not (text.isdecimal() and len(text) < 10 and int(text) >= 2):
         raise InputError(f"--knots must be auto or a count from 2, with both ends, not {text!r}")
-    if prdn is not None:
-        raise InputError("--prdn chooses the knot count; leave out --knots or --prdn")
+    for name in target:
+        raise InputError(f"`{name}` chooses the knot count; leave out --knots or `{name}`")
     return int(text)
+
+
+def restrictions_of(
+    shape: tuple[str, ...],
+    bounds: str | None,
+    periodic: bool,
+    ends: str | None,
+    end_slopes: str | None,
+    fixed_knots: str | None,
+    loss: str | None,
+    loss_scale: float | None,
+    **others: Any,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of a fit that these flags give, and the other flags."""
+    found = {
+        "shape": tuple(name.strip().lower() for text in shape for name in text.split(",")) or None,
+        "bounds": _numbers(bounds, "--bounds", pair=True, finite=False),
+        "periodic": periodic or None,
+        "ends": _numbers(ends, "--ends", pair=True),
+        "end_slopes": _numbers(end_slopes, "--end-slopes", pair=True),
+        "fixed_knots": _numbers(fixed_knots, "--fixed-knots", pair=False),
+        "loss": None if loss == "squared" else loss,
+        "loss_scale": loss_scale,
+    }
+    return {name: value for name, value in found.items() if value is not None}, others
+
+
+def _numbers(text: str | None, flag: str, pair: bool, finite: bool = True) -> tuple | None:
+    """Numbers between commas. In a `pair`, an empty one is None."""
+    if text is None:
+        return None
+    with suppress(ValueError):
+        values = [None if pair and not cell.strip() else float(cell) for cell in text.split(",")]
+        given = np.array([value for value in values if value is not None])
+        sound = np.isfinite(given) if finite else ~np.isnan(given)
+        if len(given) and sound.all() and (len(values) == 2 or not pair):
+            return tuple(values)
+    wanted = (
+        "two numbers, as in 0,1.5, of which one may be empty" if pair else "numbers, as in 2,4.5"
+    )
+    raise InputError(f"{flag} takes {wanted}; not {text!r}")
 
 
 def run(
@@ -60,17 +112,20 @@ def run(
             f"between rows the spline of {name} leaves the range of the data, as it can across a "
             "gap in x; fit each side of the gap by itself, or use --degree 1",
         )
+    if reasons := request.without_intervals:
+        flags = as_flags(" and ".join(f"`{name}`" for name in reasons))
+        console.warn("note", f"standard errors do not hold with {flags}, and are left out")
     if plot:
         plots.save(fit_plot.figure_of(pairs, x_name, path.name), plot, force)
     report = {"input": str(path), "x": x_name, "method": method, "fits": fits}
     (console.say_json if as_json else _show)(report)
-    if missed := [fit["y"] for fit in fits if _misses(fit["prdn"], request.prdn)]:
-        console.warn("error", f"no knot count tried gives {', '.join(missed)} that --prdn")
-        raise SystemExit(1)
-
-
-def _misses(prdn: float, target: float | None) -> bool:
-    return target is not None and prdn > target + ROUNDING
+    for name, target in request.target.items():
+        allowed = target + ROUNDING * (name == "prdn")
+        if missed := ", ".join(fit["y"] for fit in fits if fit[name] > allowed):
+            console.warn(
+                "error", f"no knot count tried gives {missed} that {as_flags(f'`{name}`')}"
+            )
+            raise SystemExit(1)
 
 
 def _columns(path: Path, reading: formats.ReadOptions) -> tuple[str, list[Series], list[str]]:
@@ -131,7 +186,8 @@ def _show_with_errors(title: str, values: list[str], errors: list[float | None])
     """A line of values, and under each its standard error."""
     below = ["?" if error is None else f"{error:.2g}" for error in errors]
     widths = [max(map(len, pair)) for pair in zip(values, below, strict=True)]
-    for heading, cells in (title, values), ("  std. error", below):
+    known = any(error is not None for error in errors)
+    for heading, cells in [(title, values), ("  std. error", below)][: 1 + known]:
         console.say(f"{heading:14}" + " ".join(map(str.ljust, cells, widths)).rstrip())
 
 

@@ -3,11 +3,12 @@
 import re
 
 _ARGUMENTS = (
-    "axes", "channels", "columns", "decimal", "encoding", "end", "force", "fs", "jobs", "knots",
-    "max_error", "prd", "prdn", "record", "rms", "salvage", "start", "transpose", "unit",
-    "variable",
+    "axes", "bounds", "channels", "columns", "decimal", "degree", "encoding", "end", "end_slopes",
+    "fixed_knots", "force", "fs", "jobs", "knots", "loss", "loss_scale", "max_error", "periodic",
+    "prd", "prdn", "record", "rms", "salvage", "shape", "start", "transpose", "unit", "variable",
 )  # fmt: skip
-_FLAGS = {name: "--" + name.replace("_", "-") for name in _ARGUMENTS} | {"path": "-o"}
+_FLAGS = {name: "--" + name.replace("_", "-") for name in _ARGUMENTS}
+_FLAGS |= {"n_knots": "--knots", "path": "-o"}
 _MENTION = re.compile(rf"`({'|'.join(_FLAGS)})(?:=([^`]*))?`")
 
 

@@ -6,7 +6,7 @@ from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from click import option
+from click import Choice, option
 
 from jaxspline.errors import InputError
 
@@ -41,6 +41,24 @@ array_reading = _together(
     option("--variable", metavar="NAME", help="Array of a MATLAB, HDF5 or .npz file: ECG.data."),
     option("--axes", metavar="A,B", help="An array's axes, such as records,samples,channels."),
     option("--record", metavar="NAME", help="One recording of a file that holds several."),
+)
+# The arguments of `cli.fit.restrictions_of`.
+restrictions = _together(
+    option(
+        "--shape",
+        metavar="NAME",
+        multiple=True,
+        help="Keep the spline increasing, decreasing, convex or concave; or two, as A,B.",
+    ),
+    option("--bounds", metavar="LOW,HIGH", help="Keep its values within these. One may be empty."),
+    option("--periodic", is_flag=True, help="Join its ends smoothly; the period is the span of x."),
+    option("--ends", metavar="FIRST,LAST", help="Its values at the ends. One may be empty."),
+    option("--end-slopes", metavar="FIRST,LAST", help="Its slopes there. One may be empty."),
+    option("--fixed-knots", metavar="X,...", help="Knots that do not move; --knots counts them."),
+    option(
+        "--loss", type=Choice(["squared", "huber", "cauchy"]), help="The last two resist outliers."
+    ),
+    option("--loss-scale", metavar="S", type=float, help="The residual at which they start to."),
 )
 
 

@@ -30,12 +30,23 @@ class Series(NamedTuple):
 
 
 class Request(NamedTuple):
-    """`knots` is None where the count is to be chosen: by BIC, or as the fewest within `prdn`."""
+    """`knots` is None where the count is to be chosen: by BIC, or as the fewest within `target`.
+
+    That and `restrictions` hold the library's arguments by name.
+    """
 
     knots: int | None
     degree: int
-    prdn: float | None
+    target: dict[str, float]
+    restrictions: dict[str, Any]
     device: str | None
+
+    @property
+    def without_intervals(self) -> list[str]:
+        """The arguments with which standard errors do not hold."""
+        from jaxspline.inference import NO_INTERVALS
+
+        return [name for name in self.restrictions | self.target if name in NO_INTERVALS]
 
 
 class Fitted(NamedTuple):
@@ -92,8 +103,9 @@ def fit_series(series: list[Series], request: Request) -> tuple[list[Fitted], st
     # With weights, tables that repeat an x and tables that do not also share theirs.
     data: dict[str, Any] = {"x": x, "weights": np.ones_like(x), "lengths": lengths}
     options: dict[str, Any] = {"degree": request.degree, "iterations": ITERATIONS}
+    options |= request.restrictions | request.target
     if request.knots is None:
-        method, options["prdn"] = "fit_auto", request.prdn
+        method = "fit_auto"
     elif distinct.max() * len(series) <= THOROUGH_POINTS and request.knots <= THOROUGH_KNOTS:
         method = "fit_thorough"
     else:
@@ -101,7 +113,14 @@ def fit_series(series: list[Series], request: Request) -> tuple[list[Fitted], st
     grids = np.array([np.linspace(each.x.min(), each.x.max(), GRID_POINTS) for each in series])
 
     def errors_of(fit: Any) -> Any:
-        return js.standard_errors(fit, y, at=grids, **data)
+        if request.without_intervals:
+            like = fit.spline.knots, fit.spline.coefficients, grids, fit.rss
+            unknown: Any = [np.full(each.shape, np.nan) for each in like]
+            return js.StandardErrors(*unknown)
+        equations = {
+            name: value for name, value in request.restrictions.items() if name != "periodic"
+        }
+        return js.standard_errors(fit, y, at=grids, **data, **equations)
 
     process.keep_compiled_code()
     with process.on_device(request.device), console.progress("Fitting", None):
@@ -114,7 +133,7 @@ def fit_series(series: list[Series], request: Request) -> tuple[list[Fitted], st
             jax.enable_x64(True),
             warnings.catch_warnings(action="ignore", category=RuntimeWarning),
         ):
-            if method == "fit_thorough":
+            if method == "fit_thorough" and not request.restrictions:
                 rehearse(lambda: errors_of(_placeholder(len(y), request)))
             fit = jax.tree.map(np.asarray, getattr(js, method)(y, request.knots, **data, **options))
             errors = errors_of(fit)

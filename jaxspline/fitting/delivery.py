@@ -27,10 +27,13 @@ _SPOILING, _ORDINARY = 1e-2, 1e-5
 _FAR = 16
 
 
-def delivered(fit: Fit, signals: Signals) -> Fit:
-    """The fit of NumPy arrays with the axes (batch, channels), in the precision that JAX allows."""
+def delivered(fit: Fit, signals: Signals, max_error: Any = None) -> Fit:
+    """The fit of NumPy arrays with the axes (batch, channels), in the precision that JAX allows.
+
+    A signal that meets its `max_error` still does so afterwards, or its status says otherwise.
+    """
     if jax.dtypes.canonicalize_dtype(fit.rss.dtype) == np.float32:
-        fit = _in_float32(fit, signals)
+        fit = _in_float32(fit, signals, max_error)
     if (swinging := np.flatnonzero(fit.status[:, 0] == Status.SWINGS)).size:
         _warn(f"{_named(swinging, fit)}{Status.SWINGS.message}")
     if (overflowing := np.flatnonzero(np.isinf(fit.rss).any(axis=1))).size:
@@ -42,10 +45,10 @@ def delivered(fit: Fit, signals: Signals) -> Fit:
 
 
 @np.errstate(all="ignore")
-def _in_float32(fit: Any, signals: Signals) -> Fit:
+def _in_float32(fit: Any, signals: Signals, max_error: Any) -> Fit:
     spline, rss = fit.spline, fit.rss.astype(np.float64)
     rounded = jax.tree.map(lambda a: a.astype(np.float32), spline)
-    for i, channel in np.argwhere(fit.ok & _at_risk(fit, signals)):
+    for i, channel in np.argwhere(fit.ok & (_at_risk(fit, signals) | (max_error is not None))):
         x, y, weights = _samples_of(signals, i, channel)
         knots, coefficients = rounded.knots[i, channel], rounded.coefficients[i, channel]
         values = de_boor(knots, coefficients, x.astype(np.float32), spline.degree)
@@ -55,8 +58,13 @@ def _in_float32(fit: Any, signals: Signals) -> Fit:
         )
         spoilt = not (np.isfinite(values).all() and real <= rss[i, channel] + allowed)
         pinned = weights.max() > widest_ratio(np.float32) * weights.min()
-        if spoilt and spline.knots.dtype == np.float64 and (pinned or _is_far(x) or _is_far(y)):
+        spoilt = spoilt and (pinned or _is_far(x) or _is_far(y))
+        broken = max_error is not None and fit.status[i, channel] != Status.TARGET_MISSED
+        broken = broken and np.abs(y - values).max() + _EPS * np.abs(y).max() > max_error[i]
+        if (spoilt or broken) and spline.knots.dtype == np.float64:
             return fit._replace(spline=Float64Spline(spline.knots, spline.coefficients))
+        if broken:
+            fit.status[i, channel] = Status.TARGET_MISSED
         rss[i, channel] = real
     # Squares leave the range of float32 long before the values do.
     if spline.knots.dtype == np.float64 and not _in_range(rss[fit.ok], least=0):

@@ -48,7 +48,7 @@ def solve(problem: Problem, method: Method) -> Fit:
         list((pool.map if tasks[1:] else map)(lambda task: fit_chunk(*task), tasks))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    return delivered(fit, problem.signals)
+    return delivered(fit, problem.signals, problem.target if method.goal == "max_error" else None)
 
 
 def _is_cheap(group: tuple[chunks.Bucket, np.ndarray]) -> bool:

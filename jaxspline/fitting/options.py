@@ -150,7 +150,7 @@ def count_search(
         goal = checks.choice(goals["rule"], "rule", ("bic", "foba"))
     target = checks.amount(goals.get(goal), goal, signals.lengths.shape)
     if target is not None and signals.loss is not None:
-        raise InputError(f"{goal} counts the outliers that loss ignores; pass a rule in its place")
+        raise InputError(f"`{goal}` counts the outliers that `loss` ignores; leave out one of them")
     fewest = 2 + signals.fixed_count
     samples, (_, degree) = _longest(signals), sizes(signals, fewest, degree)
     most = min(max(samples // 8, 64), _MOST_DENSE if signals.general else _MOST_BANDED)
@@ -187,7 +187,7 @@ def sizes(signals: Signals, n_knots: Any, degree: Any) -> tuple[int, int]:
     degree = checks.whole_number(degree, "degree", 0, 5)
     if n_knots < 2 + (fixed := signals.fixed_count):
         raise InputError(
-            f"n_knots counts both ends and the {fixed} fixed_knots, so it must be at least "
+            f"`n_knots` counts both ends and the {fixed} `fixed_knots`, so it must be at least "
             f"{2 + fixed}; got {n_knots}"
         )
     needed, samples = least_samples(n_knots, degree), _longest(signals)

@@ -46,12 +46,14 @@ def restricted(signals: Signals, given: Restrictions, degree: Any, shared: bool 
     bounds = checks.pair(given.bounds, "bounds", "(lower, upper)", batch, channels)
     slopes = checks.pair(given.end_slopes, "end_slopes", "(first, last)", batch, channels)
     if degree == 0 and (shape.curvature or _any_given(slopes)):
-        raise InputError("steps have no slope or curvature to constrain; use a degree of 1 or more")
+        raise InputError(
+            "steps have no slope or curvature to constrain; use a `degree` of 1 or more"
+        )
     if not is_traced(bounds) and all(each is not None for each in bounds):
         lower, upper = bounds
         if (crossed := np.flatnonzero(lower > upper)).size:
             pair = f"({lower.flat[crossed[0]]:g}, {upper.flat[crossed[0]]:g})"
-            raise InputError(f"bounds must be (lower, upper) in that order, got {pair}")
+            raise InputError(f"`bounds` must be (lower, upper) in that order, got {pair}")
     constrained = shape != Shape() or _any_given((*bounds, *slopes))
     loss = checks.choice(given.loss, "loss", get_args(LossName))
     return signals._replace(
@@ -91,9 +93,9 @@ def _shape(names: Any, periodic: Any) -> Shape:
         kind, sign = _SHAPES[checks.choice(name, "shape", tuple(_SHAPES))]
         if signs.setdefault(kind, sign) != sign:
             opposite = next(other for other, each in _SHAPES.items() if each == (kind, -sign))
-            raise InputError(f"shape cannot be both {opposite} and {name}")
+            raise InputError(f"`shape` cannot be both {opposite} and {name}")
     if signs and periodic:
-        raise InputError("only a constant is periodic and keeps a shape; leave out one of the two")
+        raise InputError("only a constant is `periodic` and keeps a `shape`; leave out one of them")
     return Shape(signs.get("slope", 0), signs.get("curvature", 0), bool(periodic))
 
 
@@ -110,7 +112,7 @@ def _fixed_knots(value: Any, signals: Signals) -> Any:
         outside = ((rows <= span[:, :1]) | (rows >= span[:, 1:])) & (span[:, 1:] > span[:, :1])
         for signal, place in np.argwhere(outside)[:1]:
             raise InputError(
-                f"fixed_knots must lie strictly between the ends of x, {span[signal, 0]:g} and "
+                f"`fixed_knots` must lie strictly between the ends of x, {span[signal, 0]:g} and "
                 f"{span[signal, 1]:g}, which are knots already; got {rows[signal, place]:g}"
             )
     return knots.astype(float)
@@ -120,8 +122,8 @@ def _loss_scale(value: Any, loss: str, batch: tuple[int, ...], channels: int | N
     if value is None:
         return None
     if loss == "squared":
-        raise InputError("loss_scale needs loss='huber' or loss='cauchy'")
+        raise InputError("`loss_scale` needs `loss='huber'` or `loss='cauchy'`")
     scale = checks.per_channel(value, "loss_scale", batch, channels)
     if not is_traced(scale) and not (np.isfinite(scale) & (scale > 0)).all():
-        raise InputError(f"loss_scale must be finite and above 0, got {value!r}")
+        raise InputError(f"`loss_scale` must be finite and above 0, got {value!r}")
     return scale

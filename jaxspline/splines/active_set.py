@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -119,21 +120,28 @@ def solve(
 ) -> tuple[Columns, ByRow]:
     """c and μ with G c + Aᵀμ = `force` and A c = `misses`, refined in so many passes."""
 
-    def product(gram: Array, rows: Rows, unknowns: tuple[Columns, ByRow]) -> tuple[Columns, ByRow]:
-        c, multipliers = unknowns
-        pushed = forces(rows, _active(system.sides, multipliers))
-        return banded.multiply(gram, c) + pushed, _times(rows, system.sides, c)
+    # One array holds c and μ, as JAX cannot differentiate a solve of several if one is constant.
+    edges = np.cumsum([len(each) for each in (force, *misses)])[:-1]
 
-    def refined(_: object, wanted: tuple[Columns, ByRow]) -> tuple[Columns, ByRow]:
-        def one_pass(found: tuple, _: None) -> tuple[tuple, None]:
-            rest = jax.tree.map(jnp.subtract, wanted, product(fixed[0], fixed[1], found))
-            return jax.tree.map(jnp.add, found, _solved_once(fixed[0], fixed[1], system, *rest)), None
+    def product(gram: Array, rows: Rows, unknowns: Array) -> Array:
+        c, *multipliers = jnp.split(unknowns, edges)
+        pushed = forces(rows, _active(system.sides, tuple(multipliers)))
+        return jnp.concatenate([banded.multiply(gram, c) + pushed, *_times(rows, system.sides, c)])
 
-        return lax.scan(one_pass, jax.tree.map(jnp.zeros_like, wanted), length=passes)[0]
+    def refined(_: object, wanted: Array) -> Array:
+        def one_pass(found: Array, _: None) -> tuple[Array, None]:
+            force, *misses = jnp.split(wanted - product(held_gram, held_rows, found), edges)
+            c, multipliers = _solved_once(held_gram, held_rows, system, force, tuple(misses))
+            return found + jnp.concatenate([c, *multipliers]), None
 
-    fixed, system = lax.stop_gradient(((gram, rows), system))
-    matrix = partial(product, gram, rows)
-    return lax.custom_linear_solve(matrix, (force, misses), refined, symmetric=True)
+        return lax.scan(one_pass, jnp.zeros_like(wanted), length=passes)[0]
+
+    held_gram, held_rows, system = lax.stop_gradient((gram, rows, system))
+    matrix, wanted = partial(product, gram, rows), jnp.concatenate([force, *misses])
+    c, *multipliers = jnp.split(
+        lax.custom_linear_solve(matrix, wanted, refined, symmetric=True), edges
+    )
+    return c, tuple(multipliers)
 
 
 def _active(sides: Sides, values: ByRow) -> ByRow:
@@ -173,7 +181,9 @@ class _Penalty(NamedTuple):
         return self.rows.transposed_times(self.weight * values)
 
 
-def _penalties(rows: Rows, sides: Sides, stiffness: tuple, polygon: Polygon | None) -> list[_Penalty]:
+def _penalties(
+    rows: Rows, sides: Sides, stiffness: tuple, polygon: Polygon | None
+) -> list[_Penalty]:
     penalties = []
     for band, side, rho in zip(rows.bands, sides, stiffness, strict=True):
         order, weight = len(band.entries) - 1, (jnp.abs(side) * rho)[:, None]
@@ -330,7 +340,9 @@ def _search(
         wanted = jnp.where(joining, jnp.sign(after - limits), jnp.where(leaving, 0, held))
 
         short = ~(jnp.max(jnp.abs(change), axis=(0, 1)) > _SHORT_STEP)
-        settled = now.settled | (feasible & short & (~leaving.any(axis=0) | (stalls > _MOST_STALLS)))
+        settled = now.settled | (
+            feasible & short & (~leaving.any(axis=0) | (stalls > _MOST_STALLS))
+        )
         return _Search(
             now.steps + 1,
             c,

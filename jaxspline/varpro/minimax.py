@@ -21,7 +21,7 @@ _ROUNDS, _STEPS = 30, 2
 # Of the mean weight. A sample keeps this much, so that it counts again once its error has grown.
 _LEAST_WEIGHT = 1e-3
 # The search meets a bound that is smaller by this share, which leaves room for rounding.
-_MARGIN = 1e-4
+_MARGIN = 1e-3
 
 
 class Corridor(NamedTuple):
