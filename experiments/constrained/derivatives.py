@@ -15,20 +15,16 @@ KNOTS, STEP, AGREEMENT = 8, 1e-7, 1e-3
 
 
 def relative_errors(y: Signals, **options: Any) -> Signals:
-    """For each signal, the worse of the knots' and the coefficients' along a random direction."""
+    """For each signal, of its knots and coefficients along a random direction. Both are about 1."""
     direction = np.random.default_rng(5).normal(size=y.shape)
 
-    @jax.jit
-    def linearised(y: Signals) -> tuple:
-        return jax.jvp(lambda y: js.fit(y, KNOTS, x=X, **options).spline, (y,), (direction,))
+    def numbers(y: Signals) -> jax.Array:
+        return jnp.concatenate(jax.tree.leaves(js.fit(y, KNOTS, x=X, **options).spline), axis=1)
 
+    linearised = jax.jit(lambda y: jax.jvp(numbers, (y,), (direction,)))
     above, below = (linearised(y + step * direction)[0] for step in (STEP, -STEP))
-
-    def error(exact: Any, high: Any, low: Any) -> Any:
-        estimate = (high - low) / (2 * STEP)
-        return jnp.linalg.norm(exact - estimate, axis=1) / jnp.linalg.norm(estimate, axis=1)
-
-    return np.maximum(*jax.tree.leaves(jax.tree.map(error, linearised(y)[1], above, below)))
+    estimate = (above - below) / (2 * STEP)
+    return np.linalg.norm(linearised(y)[1] - estimate, axis=1) / np.linalg.norm(estimate, axis=1)
 
 
 def run(count: int = 200) -> None:
@@ -41,5 +37,4 @@ def run(count: int = 200) -> None:
     for name, (options, y) in problems.items():
         errors = [relative_errors(y, iterations=steps, **options) for steps in (100, 4)]
         rows.append([name, *(f"{np.mean(each < AGREEMENT):.1%}" for each in errors)])
-        print(rows[-1], flush=True)
     timing.table(["Fit", "100 iterations", "The default 4"], rows)

@@ -21,6 +21,18 @@ def all_splines(knots: Values, degree: int) -> BSpline:
     return BSpline(np.pad(knots, degree, mode="edge"), np.eye(len(knots) + degree - 1), degree)
 
 
+def periodic_splines(basis: BSpline) -> Matrix:
+    """The coefficients in this basis of each periodic B-spline, by knot insertion at the ends."""
+    k, (first, last) = basis.k, basis.t[[0, -1]]
+    period = basis.t[k : len(basis.t) - k - 1]
+    turns, places = np.divmod(np.arange(len(basis.t)) - k, len(period))
+    knots = np.where((turns == 1) & (places == 0), last, period[places] + turns * (last - first))
+    splines = BSpline(knots, np.eye(len(period))[places[: len(basis.c)]], k)
+    if k:
+        splines = splines.insert_knot(first, k).insert_knot(last, k)
+    return splines.c[k : k + len(basis.c)]
+
+
 def names_of(shape: Any) -> list[str]:
     return [shape] if isinstance(shape, str) else list(shape or ())
 
@@ -37,8 +49,8 @@ def constraint_rows(basis: BSpline, options: dict[str, Any]) -> tuple[Matrix, Ma
     for order, name in enumerate(("ends", "end_slopes")):
         pairs = zip(span, options.get(name) or (), strict=False)
         equal += [[*basis(end, order), value] for end, value in pairs if value is not None]
-    for order in range(basis.k if options.get("periodic") else 0):
-        equal.append([*basis(span[0], order) - basis(span[1], order), 0])
+    if options.get("periodic"):
+        equal += [[*row, 0] for row in null_space(periodic_splines(basis).T).T]
     matrices = (np.reshape(each, (-1, count + 1)) for each in (above, equal))
     first, second = (m / np.abs(m[:, :-1]).max(axis=1, keepdims=True) for m in matrices)
     return first, second

@@ -294,11 +294,12 @@ def converge(samples: Samples, controls: Controls, found: Candidate) -> Candidat
 def finish(
     samples: Samples, scaling: Scaling, controls: Controls, found: Candidate, *, method: Method
 ) -> Fit:
+    # A constant signal's knots were parked while the others searched. Given a count, they are even.
+    plain = found.knots
     if controls.n_knots is not None:
-        # A constant signal gets evenly spaced knots; its own were parked while the others searched.
-        even = starts.uniform(samples, method.rows, controls.n_knots)
-        even = fixed.inserted(samples.fixed_knots, even)
-        found = found._replace(knots=jnp.where(scaling.troubles.flat[None], even, found.knots))
+        plain = starts.uniform(samples, method.rows, controls.n_knots)
+    plain = fixed.inserted(samples.fixed_knots, plain)
+    found = found._replace(knots=jnp.where(scaling.troubles.flat[None], plain, found.knots))
     fit = users_fit(samples, scaling, found, check_swings=method.penalty != "none")
     if (corridor := controls.corridor) is not None:
         errors = corridor.errors(fitted_values(samples, found.knots, found.coefficients))

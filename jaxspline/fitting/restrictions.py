@@ -49,6 +49,8 @@ def restricted(signals: Signals, given: Restrictions, degree: Any, shared: bool 
         raise InputError(
             "steps have no slope or curvature to constrain; use a `degree` of 1 or more"
         )
+    if shape.periodic and _any_given(slopes):
+        raise InputError("a `periodic` spline takes no `end_slopes`; leave out one of them")
     if not is_traced(bounds) and all(each is not None for each in bounds):
         lower, upper = bounds
         if (crossed := np.flatnonzero(lower > upper)).size:

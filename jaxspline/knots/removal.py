@@ -38,6 +38,9 @@ from jaxspline.splines.moments import Source
 _REMOVALS_PER_ROUND = 40
 # Downdates are applied this many at a time.
 _GROUP = 4
+# Where constraints hold a spline flat or straight, its jumps are rounding. This share of the free
+# fit's jumps then decides which knots go.
+_FREE_SHARE = 0.01
 _ONE_ENTRY_OF_EACH = lax.GatherDimensionNumbers((0,), (1,), (0, 1), (2,), (0,))
 Count = Int[Array, " batch"] | Int[Array, ""] | int
 
@@ -113,7 +116,10 @@ class _Round(NamedTuple):
 def _round(source: Source, state: Removal, degree: int, keep: Count, removals: int) -> Removal:
     knots = state.knots
     fit = project(source, knots, degree)
-    best = projection.project(source, knots, degree) if projection.is_general(source) else fit
+    coefficients, rss = fit.coefficients, fit.rss
+    if projection.is_general(source):
+        _, constrained, rss, *_ = projection.project(source, knots, degree)
+        coefficients = constrained + _FREE_SHARE * (coefficients - constrained)
     rows, held = sensitivities(knots, degree), fixed.held(source.fixed_knots, knots)
     fresh = _variances(rows, fit.factor)
     limits, (interior, batch) = jnp.finfo(knots.dtype), fresh.shape
@@ -155,9 +161,9 @@ def _round(source: Source, state: Removal, degree: int, keep: Count, removals: i
         jnp.int32(0),
         jnp.bool_(True),
         interior_count(knots),
-        best.rss,
+        rss,
         jnp.where(fixed.movable(source.fixed_knots, knots), jnp.zeros_like(fresh), jnp.inf),
-        apply_sensitivities(rows, best.coefficients),
+        apply_sensitivities(rows, coefficients),
         fresh,
         jnp.zeros_like(fresh, shape=(removals + -removals % _GROUP, interior, batch)),
         jnp.zeros_like(fresh, shape=(removals, 2, batch)),

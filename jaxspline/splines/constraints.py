@@ -9,21 +9,23 @@ the value itself. With the spacing h of the Greville abscissae, the rows are
     slopes        cᵢ₊₁ - cᵢ                           which is hᵢ times a coefficient of s′
     curvatures    (1 - α) cᵢ - cᵢ₊₁ + α cᵢ₊₂          with α = hᵢ / (hᵢ + hᵢ₊₁)
 
-A periodic spline has one more row for each derivative that is continuous at a knot: its value at
-the first end less that at the last. These rows make up the *seam*, and only they leave the band.
+A periodic spline has one more row for each derivative that is continuous at a knot. These rows join
+its two ends. They make up the *seam*, and only they leave the band.
 """
 
 from dataclasses import dataclass
 from functools import reduce
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxspline.splines.arrays import (
+    first_true,
     pad_rows,
     pick,
     prefix_sums,
@@ -172,17 +174,44 @@ def _greville_spacing(knots: Float[Array, "knots batch"], degree: int) -> Float[
 
 
 def _seam(knots: Float[Array, "knots batch"], degree: int) -> Seam:
-    """Each row picks two coefficients of a derivative, and is taken back through its divisions."""
-    (first, last), rows = coefficients_in_use(knots, degree), []
-    for order in range(degree):
-        index = row_numbers(len(knots) + degree - 1 - order)
-        row = (index == first[None]).astype(knots.dtype)
-        row -= (index == last[None] - order).astype(knots.dtype)
-        for level in range(order, 0, -1):
-            row *= reciprocal(spans(knots, degree - level + 1))
-            row = pad_rows(row, 1, 0) - pad_rows(row, 0, 1)
-        rows.append(row * lax.stop_gradient(reciprocal(jnp.max(jnp.abs(row), axis=0)))[None])
-    return Seam(jnp.stack(rows))
+    """The rows that vanish where the ℓ outer coefficients at each end belong to one smooth spline.
+
+    Those coefficients then are what inserting the seam's knot makes of ℓ free ones: the two sides
+    of de Boor's triangle. Rows that equated derivatives would be nearly dependent at a short gap.
+    """
+    (first, last), steps = coefficients_in_use(knots, degree), row_numbers(degree)
+    after = pick(knots, first[None] + 1 + steps) - knots[:1]
+    before = knots[-1:] - pick(knots, jnp.maximum(last[None] - degree - steps, 0))
+    points = list(np.eye(degree, dtype=knots.dtype)[..., None] * jnp.ones_like(knots[:1, None]))
+    left, right = [points[-1]], [points[0]]
+    while len(points) > 1:
+        distances = zip(before[: len(points) - 1][::-1], after, strict=False)
+        shares = [(back * reciprocal(back + ahead))[None] for back, ahead in distances]
+        points = [
+            p + share * (q - p) for share, (p, q) in zip(shares, pairwise(points), strict=True)
+        ]
+        left, right = [points[-1], *left], [points[0], *right]
+    rows = _complement(jnp.stack([*left, *right], axis=1))
+    places = jnp.concatenate([first[None] + steps, last[None] - steps])
+    hits = (row_numbers(len(knots) + degree - 1)[None] == places[:, None]).astype(knots.dtype)
+    return Seam(total(rows[:, k, None] * hit[None] for k, hit in enumerate(hits)))
+
+
+def _complement(vectors: Float[Array, "half size batch"]) -> Float[Array, "half size batch"]:
+    """An orthonormal basis of what is orthogonal to the vectors, by Gram–Schmidt with pivoting."""
+    _, size, batch = vectors.shape
+    rest = jnp.broadcast_to(jnp.eye(size, dtype=vectors.dtype)[..., None], (size, size, batch))
+    # Unequal weights keep symmetric knots from tying two pivots, which rounding would decide.
+    preference, found = np.sqrt(np.arange(size, 2 * size, dtype=vectors.dtype))[:, None], []
+    for k in range(size):
+        if k < len(vectors):
+            vector = jnp.sum(rest * vectors[k][None], axis=1)
+        else:
+            lengths = preference * jnp.sum(rest * rest, axis=1)
+            vector = pick(rest, first_true(lengths >= jnp.max(lengths, axis=0)[None]))
+        found.append(vector * lax.rsqrt(jnp.sum(vector**2, axis=0))[None])
+        rest -= found[-1][:, None] * found[-1][None]
+    return jnp.stack(found[len(vectors) :])
 
 
 def violation(rows: Rows, c: Columns) -> Float[Array, " batch"]:

@@ -6,15 +6,15 @@ L = ½‖r‖² + μᵀg stationary. So the error's gradient is Lₜ alone, and 
     H = Lₜₜ + Xᵀċ + Mᵀμ̇,    where    G ċ + Aᵀμ̇ = -X,    A ċ = -M,    X = L_ct,    M = gₜ.
 
 With the spline's derivative J by the knots, Gauss–Newton has Lₜₜ = JᵀJ and X = ΦᵀJ. The true
-Hessian adds how L's gradients change with the knots at fixed r and μ. Those terms are banded, so a
-few forward derivatives give them, each along knots too far apart to interact.
+Hessian adds how L's gradients change with the knots at fixed r and μ. The terms of r are banded,
+so a few forward derivatives give them, each along knots too far apart to interact.
 
 A robust loss enters through the moments of its parabolas. The residual is not orthogonal to the
 B-splines here, so the shorter formulas of `derivatives` do not hold, and H is a dense matrix.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxspline.splines import active_set, linear
+from jaxspline.splines.active_set import ByRow
 from jaxspline.splines.arrays import fixed_rows, materialise, pad_rows, total
 from jaxspline.splines.basis import basis_windows, pieces
 from jaxspline.splines.constraints import Constraints, rows_of
@@ -63,7 +64,10 @@ class Slopes(NamedTuple):
 def linearise(source: Source, fit: GeneralProjection) -> Slopes:
     def of_channel(channel: Source, index: Array) -> Array:
         own = jax.tree.map(lambda a: a[index], fit.channels)
-        return -_gradients(constraints_of(channel), own, fit.knots)[0]
+        constraints, slope = constraints_of(channel), _error_gradients(own, fit.knots)[0]
+        return -slope - (
+            _row_gradient(constraints, own, fit.knots) if _rows_move(constraints) else 0
+        )
 
     return Slopes(jnp.where(_in_use(fit.knots), jnp.sum(over_channels(of_channel, source), 0), 0))
 
@@ -88,51 +92,55 @@ def _rows_move(constraints: Constraints) -> bool:
     return bool(shape.curvature or shape.periodic) or any(each is not None for each in slopes)
 
 
-def _row_residuals(constraints: Constraints, fit: ChannelFit, knots: Knots) -> active_set.ByRow:
-    rows = rows_of(constraints, knots, len(fit.basis) - 1)
-    return active_set.residuals(rows, fit.minimum.system.sides, fit.coefficients)
+def _of_rows(constraints: Constraints, fit: ChannelFit, knots: Knots) -> tuple[Array, ByRow]:
+    """Aᵀμ and g at these knots, which are the gradients of μᵀg by c and by μ."""
+    rows, minimum = rows_of(constraints, knots, len(fit.basis) - 1), fit.minimum
+    pushed = active_set.forces(rows, minimum.multipliers)
+    return jnp.asarray(pushed), active_set.residuals(rows, minimum.system.sides, fit.coefficients)
 
 
-def _gradients(constraints: Constraints, fit: ChannelFit, knots: Knots) -> tuple[Array, Array]:
-    """Lₜ and L_c at these knots, with r and μ held as they are in the fit."""
-    degree, sums, multipliers = len(fit.basis) - 1, fit.moments, fit.minimum.multipliers
+def _row_gradient(constraints: Constraints, fit: ChannelFit, knots: Knots) -> Array:
+    """The gradient of μᵀg by the knots."""
+    pull_back = jax.vjp(lambda knots: _of_rows(constraints, fit, knots)[1], knots)[1]
+    return pull_back(fit.minimum.multipliers)[0][1:-1]
+
+
+def _error_gradients(fit: ChannelFit, knots: Knots) -> tuple[Array, Array]:
+    """Those of ½‖r‖² by the knots and by c, at these knots but with the r of the fit."""
+    sums, windows = fit.moments, basis_windows(len(fit.basis) - 1)
     residual = linear.residual_moments(sums, fit.basis, fit.coefficients)
-    by_knots = -knot_products(knot_derivatives(knots, fit.coefficients, sums), residual)
-    if _rows_move(constraints):
-        pull_back = jax.vjp(partial(_row_residuals, constraints, fit), knots)[1]
-        by_knots += pull_back(multipliers)[0][1:-1]
-    basis = materialise(pieces(knots, sums.origin, sums.scale, basis_windows(degree)))
-    pushed = active_set.forces(rows_of(constraints, knots, degree), multipliers)
-    return by_knots, (pushed - linear.overlap_add(list(linear.against(basis, residual))))[:, 0]
+    basis = materialise(pieces(knots, sums.origin, sums.scale, windows))
+    by_knots = knot_products(knot_derivatives(knots, fit.coefficients, sums), residual)
+    return -by_knots, -linear.overlap_add(list(linear.against(basis, residual)))[:, 0]
 
 
 def _hessian(
     constraints: Constraints, fit: ChannelFit, knots: Knots, second_order: bool
 ) -> tuple[Float[Array, "interior interior batch"], Float[Array, "basis interior batch"]]:
-    degree, interior, basis = len(fit.basis) - 1, len(knots) - 2, len(fit.gram)
-    # A knot interacts with this many on either side, and with the B-splines at these offsets.
-    reach = max(2 * degree - 1, degree + 1)
-    crossed = range(min(1 - degree, -1), max(2 * degree, degree + 2) + 1)
-    own, cross = _gauss_newton(fit, knots, range(reach + 1), crossed)
+    degree, interior = len(fit.basis) - 1, len(knots) - 2
+    # The offsets from a knot of the later knots, and of the B-splines, that it interacts with.
+    beside, crossed = range(2 * degree), range(1 - degree, 2 * degree + 1)
+    own, cross = _gauss_newton(fit, knots, beside, crossed)
     if second_order:
-        colours = np.arange(interior) % (2 * reach + 1)
-        directions = (colours == np.arange(colours.max() + 1)[:, None])[..., None]
-        changes = _along(partial(_gradients, constraints, fit), knots, directions)
-        own += _diagonals(changes[0], colours, range(reach + 1))
+        colours = np.arange(interior) % (4 * degree - 1)
+        changes = _along(partial(_error_gradients, fit), knots, colours)
+        own += _diagonals(changes[0], colours, beside)
         cross += _diagonals(changes[1], colours, crossed)
+    matrix, force = normal.symmetric(own), -normal.spread(cross, crossed[0], len(fit.gram))
+    misses = tuple(jnp.repeat(jnp.zeros_like(m), interior, 1) for m in fit.minimum.multipliers)
+    of_rows, singly = partial(_of_rows, constraints, fit), np.arange(interior)
+    if _rows_move(constraints):
+        pushed, moved = jax.tree.map(lambda a: a[:, :, 0], _along(of_rows, knots, singly))
+        force, misses = force - second_order * pushed, tuple(-m.swapaxes(0, 1) for m in moved)
 
     rows, system = rows_of(constraints, knots, degree), fit.minimum.system
-    force = -normal.spread(cross, crossed[0], basis).swapaxes(0, 1)
-    misses = tuple(jnp.repeat(jnp.zeros_like(m), interior, 1) for m in fit.minimum.multipliers)
-    residuals = partial(_row_residuals, constraints, fit)
+    responses, multipliers = active_set.solve(fit.gram, rows, system, force.swapaxes(0, 1), misses)
+    matrix += normal.band_product(cross, crossed[0], responses)
     if _rows_move(constraints):
-        each = _along(residuals, knots, np.eye(interior, dtype=bool)[..., None])
-        misses = tuple(-moved[:, :, 0].swapaxes(0, 1) for moved in each)
-    responses, multipliers = active_set.solve(fit.gram, rows, system, force, misses)
-    matrix = normal.symmetric(own) + normal.band_product(cross, crossed[0], responses)
-    if _rows_move(constraints):
-        columns = tuple(each[:, :, None] for each in multipliers)
-        matrix += jax.vmap(jax.vjp(residuals, knots)[1], 1, 1)(columns)[0][1:-1]
+        columns = jax.tree.map(lambda a: a[:, :, None], (second_order * responses, multipliers))
+        matrix += jax.vmap(jax.vjp(of_rows, knots)[1], 1, 1)(columns)[0][1:-1]
+        if second_order:
+            matrix += _along(partial(_row_gradient, constraints, fit), knots, singly)
     return (matrix + matrix.swapaxes(0, 1)) / 2, responses
 
 
@@ -157,9 +165,10 @@ def _gauss_newton(
     return band(slopes, beside, 0), band(fit.basis, crossed, -degree)
 
 
-def _along(function: partial, knots: Knots, directions: np.ndarray) -> tuple[Array, ...]:
-    """The function's derivative when the marked knots move together, for each of the directions."""
-    moves = jnp.where(directions & _in_use(knots)[None], jnp.ones_like(knots[1:-1])[None], 0)
+def _along(function: partial, knots: Knots, colours: np.ndarray) -> Any:
+    """The function's derivatives when the knots of one colour move together, for each colour."""
+    directions = (colours == np.arange(colours.max() + 1)[:, None])[..., None]
+    moves = (directions & _in_use(knots)[None]).astype(knots.dtype)
     return jax.vmap(lambda move: jax.jvp(function, (knots,), (pad_rows(move, 1, 1),))[1])(moves)
 
 

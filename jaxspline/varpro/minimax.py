@@ -17,6 +17,7 @@ from jaxspline.splines.samples import Samples
 from jaxspline.varpro.refinement import Candidate, GapPenalty, refine, unfitted
 
 # Lawson's rounds for one knot count, and the steps that the knots take in each but the first.
+# Twice as many of either save no knots on smooth or noisy signals.
 _ROUNDS, _STEPS = 30, 2
 # Of the mean weight. A sample keeps this much, so that it counts again once its error has grown.
 _LEAST_WEIGHT = 1e-3

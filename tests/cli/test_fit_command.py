@@ -114,3 +114,45 @@ def test_a_constant_column_without_x_is_fitted_exactly(run, knots):
 def test_a_bad_request_is_named(run, rows, flags, message):
     assert message in run(f"fit t.csv {flags}", status=1).err
     assert listing() == ["t.csv"]
+
+
+def test_constraints_and_a_robust_loss_hold_and_leave_out_the_standard_errors(run):
+    x = np.linspace(2, 10, 60)
+    y = np.tanh(x - 6) + np.random.default_rng(0).normal(0, 0.02, 60)
+    table(x, np.where(np.arange(60) == 20, 50, y))
+    flags = "--shape increasing --bounds -0.95, --fixed-knots 6 --end-slopes ,0 --loss cauchy"
+    result = run(f"fit t.csv {flags} --json --plot fit.png")
+    (fit,) = result.json["fits"]
+    assert np.abs(spline_of(fit)(x) - np.tanh(x - 6)).max() < 0.06
+    assert (np.diff(fit["coefficients"]) >= 0).all()
+    assert (min(fit["coefficients"]), fit["knots"].count(6)) == (-0.95, 1)
+    assert abs(spline_of(fit)(10, 1)) < 1e-12
+    assert set(fit["knot_errors"]) == {None}
+    assert "do not hold with --shape and --bounds and --loss" in result.err
+
+
+def test_a_periodic_fit_meets_a_largest_error_or_says_that_it_cannot(run):
+    x = np.linspace(2, 10, 60)
+    table(x, np.cos(np.pi * x / 4))
+    spline = spline_of(run("fit t.csv --periodic --max-error 0.001 --json").json["fits"][0])
+    assert np.abs(spline(x) - np.cos(np.pi * x / 4)).max() <= 0.001
+    np.testing.assert_allclose(spline(2, 2), spline(10, 2), atol=1e-10)
+    table(x, x)
+    assert "that --max-error" in run("fit t.csv --periodic --max-error 1", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--bounds 1", "--bounds takes two numbers"),
+        ("--bounds 2,1", "--bounds must be (lower, upper)"),
+        ("--end-slopes nan,1", "--end-slopes takes two numbers"),
+        ("--fixed-knots 3,,4", "--fixed-knots takes numbers"),
+        ("--fixed-knots 3,4 --knots 3", "--knots counts both ends and the 2 --fixed-knots"),
+        ("--shape convex --shape concave", "--shape cannot be both"),
+        ("--max-error 1 --knots 5", "leave out --knots or --max-error"),
+        ("--max-error 1 --loss huber", "--max-error counts the outliers that --loss ignores"),
+    ],
+)
+def test_a_wrong_constraint_is_named_by_its_flag(run, rows, flags, message):
+    assert message in run(f"fit t.csv {flags}", status=1).err
