@@ -1,6 +1,7 @@
 """Compiles the modules that have a `.pxd` file. Without a C compiler, they run as plain Python."""
 
 import os
+import re
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -26,6 +27,44 @@ FLAGS = {
         *("-fno-trapping-math", "-fno-math-errno"),  # change no value, and let more loops vectorise
     ],
 }
+# By module, the loops that gain from wider vectors. Where GCC and glibc can, each is compiled for
+# AVX2 as well as for any x86-64, and the loader picks one. Both do the same IEEE 754 operations.
+CLONED = {
+    "beats": ["overlap_add"],
+    "budget": ["_measure_segment"],
+    "dequantise": ["mix", "local_steps"],
+    "filters": ["filtered_energies"],
+    "integers": ["code_guided"],
+    "linear_prediction": ["_fill", "_loudness"],
+    "mixes": ["_take_moments", "_dot"],
+    "oscillator": ["add_wave", "phasors"],
+    "payload": ["_is_finite"],
+    "quantiser": ["follow_trellis", "significant"],
+    "scans": ["extents", "changes"],
+    "sequences": ["code_bands", "_parents", "_siblings"],
+    "sources": ["_predict_across"],
+    "splines": ["_factorise", "expand"],
+    "storage": ["inward", "outward", "round_within"],
+    "synthesis": ["_predict", "restore"],
+    "trials": ["_analyse", "_quantise"],
+    "wavelet": ["analyse", "synthesise"],
+    "windows": ["subtract"],
+}
+CLONING = """
+#if defined(__x86_64__) && defined(__GLIBC__) && __GNUC__ >= 10 && !defined(__clang__)
+__attribute__((target_clones("avx2", "default")))
+#endif
+"""
+
+
+def mark_clones(source: Path) -> None:
+    """Put `CLONING` before the C definitions of `CLONED`, as Cython has no syntax for it."""
+    if source.stem not in CLONED or CLONING in (code := source.read_text("utf-8")):
+        return
+    for name in CLONED[source.stem]:
+        definition = rf"\n(?=static [^(\n]*__pyx_f_\w+_{name}\(.*\{{\n)"
+        code = re.sub(definition, CLONING, code)
+    source.write_text(code, "utf-8")
 
 
 class Build(build_ext):
@@ -34,6 +73,7 @@ class Build(build_ext):
     def build_extensions(self) -> None:
         for extension in self.extensions:
             extension.extra_compile_args = FLAGS.get(self.compiler.compiler_type, FLAGS["other"])
+            mark_clones(Path(extension.sources[0]))
         self.parallel = os.cpu_count()
         try:
             super().build_extensions()

@@ -20,7 +20,7 @@ cdef class RangeCoder:
     @cython.locals(high=i64)
     cdef _load(self, const unsigned char[::1] data)
     cdef u64 _next_word(self) noexcept nogil
-    cdef void _carry(self) noexcept nogil
+    cdef void carry(self) noexcept nogil
     cdef void raise_low(self, u64 amount) noexcept nogil
     cdef void _grow(self) noexcept with gil
     cdef void move_on(self) noexcept nogil

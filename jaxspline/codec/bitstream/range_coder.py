@@ -57,7 +57,7 @@ class RangeCoder:
             return 0
         return cython.cast(cython.ulonglong, self.words[self.position - 1])
 
-    def _carry(self) -> None:
+    def carry(self) -> None:
         index = self.position - 1
         while (self.words[index] + 1) >> 32:
             self.words[index] = 0
@@ -68,7 +68,7 @@ class RangeCoder:
         """Move the lower end of an encoder's interval up."""
         low = (self.low + amount) & _MASK
         if low < self.low:
-            self._carry()
+            self.carry()
         self.low = low
 
     def _grow(self) -> None:
@@ -219,6 +219,6 @@ class RangeCoder:
             spare -= 8
         code = -(-low >> spare) << spare
         if code > _MASK:
-            self._carry()
+            self.carry()
         words = np.asarray(self.words)[: self.position].astype(">u4")
         return (words.tobytes() + (code & _MASK).to_bytes(8, "big")).rstrip(b"\0")

@@ -34,8 +34,7 @@ class Repeats:
         self.coder = coder
         self.table = np.zeros(2 * 5 * 2**14, np.int64)
         self.rates, self.counts = ([0.0] * 8 + [0.25] * 56) * 5, [4.0] * 320
-        self.hashes, self.guesses, self.tallies = [0] * 5, [0] * 5, [0] * 5
-        self.states = [64 * order for order in range(5)]
+        self.hashes, self.states = [0] * 5, [0] * 5
         self.slots = [order << 15 for order in range(5)]
         self.value, self.rate, self.fetched = 0, 0.0, 0
 
@@ -46,14 +45,18 @@ class Repeats:
         """
         rates, most = [0.0] * 5, 0.0
         for order in range(5):
-            self.states[order] += self.guesses[order] == linear
+            tally = self.table[self.slots[order] + 1]
+            hits, misses = tally >> 32, tally & 0x7FFFFFFF
+            seldom = 1 * (16 * misses > hits) + (3 * misses > hits) + (misses > hits)
+            agrees = 1 * (self.table[self.slots[order]] == linear)
+            self.states[order] = 64 * order + 8 * _OFTEN[min(hits, 20)] + 2 * seldom + agrees
             rates[order] = self.rates[self.states[order]]
             most = most if most > rates[order] else rates[order]
         best, below = 0, 1
         for order in range(4):
             below &= rates[order] < most
             best += below
-        self.value, self.rate = self.guesses[best], most
+        self.value, self.rate = self.table[self.slots[best]], most
         return most > _LEAST_RATES[1 * (self.value == linear)]
 
     def code(self, hit: bool) -> bool:
@@ -70,18 +73,12 @@ class Repeats:
             following[order] = (order << 15) + (self.hashes[order] >> 7 & 32766)
             self.fetched ^= self.table[following[order]]  # so that the cache misses overlap
         for order in range(5):
-            slot, state, guess = self.slots[order], self.states[order], self.guesses[order]
-            hit, tally, count = 1 * (guess == difference), self.tallies[order], self.counts[state]
+            slot, state = self.slots[order], self.states[order]
+            guess, tally, count = self.table[slot], self.table[slot + 1], self.counts[state]
+            hit, self.slots[order] = 1 * (guess == difference), following[order]
             self.rates[state] += (_OUTCOMES[hit + 2 * (tally == 0)] - self.rates[state]) / count
             self.counts[state] = count + 1 if count + 1 < _MEMORY else _MEMORY
             tally += _STEPS[hit]
             beaten = -(1 * (tally & 0x7FFFFFFF > 2 * (tally >> 32)))
             self.table[slot] = guess ^ ((guess ^ difference) & beaten)
             self.table[slot + 1] = tally ^ ((tally ^ _STEPS[1]) & beaten)
-        for order in range(5):
-            self.slots[order] = slot = following[order]
-            self.guesses[order] = self.table[slot]
-            self.tallies[order] = tally = self.table[slot + 1]
-            hits, misses = tally >> 32, tally & 0x7FFFFFFF
-            seldom = 1 * (16 * misses > hits) + (3 * misses > hits) + (misses > hits)
-            self.states[order] = 64 * order + 8 * _OFTEN[min(hits, 20)] + 2 * seldom
