@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxspline.codec.blocks import BlockGroup
 from jaxspline.codec.container.reader import Archive
 from jaxspline.codec.container.writer import Writer
-from jaxspline.codec.notes import notes
+from jaxspline.codec.notes import may_have_notes, notes
 from jaxspline.codec.original import Original
 from jaxspline.codec.target import Target, check_units
 from jaxspline.codec.threads import thread_count
@@ -58,8 +58,10 @@ def compress(
             or a `Recording` gives no unit that the default's 50 µV could apply to.
     """
     target = Target(prdn, prd, rms, max_error, knots=knots)
-    data = b"".join(stream(_as_recording(signal, fs, names, units), target, jobs=jobs))
-    warn(data, target, isinstance(signal, Recording))
+    recording = _as_recording(signal, fs, names, units)
+    data = b"".join(stream(recording, target, jobs=jobs))
+    if may_have_notes(target, recording.channels):
+        warn(data, target, isinstance(signal, Recording))
     return data
 
 
@@ -90,8 +92,9 @@ def compress_many(
         with _labelled(labels[-1]):
             given.append(_as_recording(signal, fs, names, units))
     results = archives(given, target, jobs, labels)
-    for data, signal, label in zip(results, signals, labels, strict=True):
-        warn(data, target, isinstance(signal, Recording), label)
+    for data, signal, recording, label in zip(results, signals, given, labels, strict=True):
+        if may_have_notes(target, recording.channels):
+            warn(data, target, isinstance(signal, Recording), label)
     return results
 
 

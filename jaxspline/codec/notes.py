@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from jaxspline.codec.blocks import LOST_SIGNAL
 from jaxspline.codec.container.reader import Archive
-from jaxspline.codec.target import SAFE_MAX_ERROR, has_unit, inconvertible, is_voltage
+from jaxspline.codec.target import SAFE_MAX_ERROR, Target, has_unit, inconvertible, is_voltage
 from jaxspline.recording import Channel
 
 LOSSLESS, RELATIVE = "lossless", "relative error only"
@@ -31,6 +31,13 @@ def rules(archive: Archive) -> list[str]:
         return f"within {SAFE_MAX_ERROR}" if is_voltage(channel) else RELATIVE
 
     return [rule(*each) for each in enumerate(channels)]
+
+
+def may_have_notes(target: Target, channels: Sequence[Channel]) -> bool:
+    """False where it is plain, without reading the archive, that `notes` finds none."""
+    if target.lossless:
+        return False
+    return not target.safe or bool(target.amounts) or not all(map(is_voltage, channels))
 
 
 def notes(archive: Archive) -> list[Warning]:

@@ -3,7 +3,7 @@ from jaxspline.codec.bitstream.range_coder cimport i64
 
 cdef double _INFINITY
 
-@cython.locals(found=double[:, ::1], low=double, high=double, count=double, value=double, lows=double[32], highs=double[32], counts=double[32], lane=i64, run=i64)
+@cython.locals(found=double[:, ::1], low=double, high=double, count=double, value=double, lows=double[32], highs=double[32], counts=double[32], lanes=i64, lane=i64, run=i64)
 cpdef extents(const double[::1] samples, i64 segment)
 
 @cython.locals(start=i64, stop=i64, probe=i64)

@@ -10,22 +10,25 @@ _INFINITY = np.inf
 
 
 def extents(samples: Signal, segment: int) -> Float[np.ndarray, "3 segments"]:
-    """Each segment's least value, greatest value and count. With no value, inf, -inf and 0."""
+    """Each segment's least value, greatest value and count. With no value, inf, -inf and 0.
+
+    It keeps `lanes` results side by side, enough for the compiler to vectorise a loop over them.
+    """
     result = np.empty((3, (len(samples) + segment - 1) // segment))
-    found = result
+    found, lanes = result, 32  # the length of the C arrays, which must be written as a number
     with cython.nogil:
         for row in range(found.shape[1]):
             lows, highs, counts = [_INFINITY] * 32, [-_INFINITY] * 32, [0.0] * 32
             stop = min((row + 1) * segment, len(samples))
-            for run in range((stop - row * segment + 31) >> 5):  # in lanes, which vectorise
-                first = row * segment + 32 * run
-                for lane in range(min(stop - first, 32)):
+            for run in range((stop - row * segment + lanes - 1) // lanes):
+                first = row * segment + lanes * run
+                for lane in range(min(stop - first, lanes)):
                     value = samples[first + lane]
                     lows[lane] = value if value < lows[lane] else lows[lane]
                     highs[lane] = value if value > highs[lane] else highs[lane]
                     counts[lane] += 1.0 if value == value else 0.0
             low, high, count = _INFINITY, -_INFINITY, 0.0
-            for lane in range(32):
+            for lane in range(lanes):
                 low, high = min(low, lows[lane]), max(high, highs[lane])
                 count += counts[lane]
             found[0, row], found[1, row], found[2, row] = low, high, count

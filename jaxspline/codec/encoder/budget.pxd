@@ -13,7 +13,7 @@ cdef class Errors:
 
     @cython.locals(total=double, worst=double, row=i64, overlapped=i64)
     cpdef double measure(self, const double[::1] restored) noexcept nogil
-    @cython.locals(sums=double[32], tops=double[32], total=double, largest=double, error=double, run=i64, lane=i64, first=i64)
+    @cython.locals(sums=double[32], tops=double[32], total=double, largest=double, error=double, run=i64, lanes=i64, lane=i64, first=i64)
     cdef void _measure_segment(self, const double[::1] restored, i64 row, i64 start, i64 stop) noexcept nogil
     @cython.locals(error=double)
     cdef inline double _error(self, const double[::1] restored, i64 i) noexcept nogil

@@ -85,15 +85,16 @@ class Errors:
 
     def _measure_segment(self, restored: Signal, row: int, start: int, stop: int) -> None:
         """In many lanes side by side, which vectorises, whereas a single sum would not."""
+        lanes = 32  # the length of the C arrays, which must be written as a number
         sums, tops = [0.0] * 32, [0.0] * 32
-        for run in range((stop - start + 31) >> 5):
-            first = start + 32 * run
-            for lane in range(min(stop - first, 32)):
+        for run in range((stop - start + lanes - 1) // lanes):
+            first = start + lanes * run
+            for lane in range(min(stop - first, lanes)):
                 error = self._error(restored, first + lane)
                 sums[lane] += error * error
                 tops[lane] = error if error > tops[lane] else tops[lane]
         total = largest = 0.0
-        for lane in range(32):
+        for lane in range(lanes):
             total, largest = total + sums[lane], max(largest, tops[lane])
         self.squares[row], self.largest[row] = total, largest
 

@@ -93,13 +93,14 @@ def _as_residuals(prepared: Prepared, modelled: Modelled, mapper: Mapper) -> Pay
     others = modelled.model.order(len(prepared.samples))[len(prepared.leads) :]
     exact = [*(lead.row for lead in prepared.leads if lead.lossless), *others]
     indices = range(len(modelled.beats))
+    effort = rate_control.BRISK if prepared.group.brisk else rate_control.THOROUGH
     blocks = mapper(lambda k: _Block(prepared, modelled, k, exact), indices)
 
     def write(lead: Lead, step: float) -> None:
         found = not lead.lossless
         if found:
             trials = mapper(lambda block: Trials(lead, step, block.synthesis, block.span), blocks)
-            found = rate_control.search(lead, trials, mapper)
+            found = rate_control.search(lead, trials, effort, mapper)
         mapper(lambda k: blocks[k].write_lossy(lead, trials[k] if found else None), indices)
 
     def finish(block: _Block) -> bytes:

@@ -24,6 +24,8 @@ _LEAST_LENGTH, _MOST_BLOCK_VALUES = 2**14, 2**19
 # Padding and gaps distort the statistics by which a model is fitted. They get a group of their own
 # if they take this share of a group, and so many segments. Inside it, a cut costs a second model.
 _DEAD_AT_AN_END, _DEAD_INSIDE = (0.1, 2), (0.5, 60)
+# A resting ECG has more than so many leads, and lasts under so many seconds.
+_FEW_LEADS, _RESTING_SECONDS = 4, 15
 
 
 class Group(NamedTuple):
@@ -47,6 +49,15 @@ class Group(NamedTuple):
     @property
     def values(self) -> int:
         return len(self.indices) * (self.edges[-1] - self.edges[0])
+
+    @property
+    def brisk(self) -> bool:
+        """Whether it is a resting ECG under the default target, which is coded with less effort.
+
+        Its few beats repay no refinement, and each lead's search costs more than its samples do.
+        """
+        short = len(self.channels[0].samples) < _RESTING_SECONDS * self.channels[0].fs
+        return self.safe and short and len(self.indices) > _FEW_LEADS
 
     @property
     def extent(self) -> tuple[int, int]:

@@ -3,7 +3,7 @@ from jaxspline.codec.bitstream.range_coder cimport i64
 
 cdef double _HALF_STEP, _LARGEST, _ROUNDS_UP, _SIGNIFICANT, _NEAR_WEIGHT, _MIDDLE_WEIGHT, _FAR_WEIGHT
 cdef double _MEAN_WEIGHT, _PARENTS_WEIGHT, _PRIOR_WEIGHT, _LEAST_EXPECTED, _TAIL_SLOPE, _SIGN_BITS
-cdef double _TRELLIS_DENSITY, _TRELLIS_LAGRANGE, _TIME_BITS, _TABLE_UNIT
+cdef double _TRELLIS_DENSITY, _TRELLIS_LAGRANGE, _TABLE_UNIT
 cdef i64 _NUDGE_LENGTH, _NEAR, _MIDDLE, _FAR, _TRELLIS_LENGTH, _LEAST_NUDGED, _MOST_NUDGE
 cdef i64 _TABLE_SIZE, _MOST_INDEX
 cdef i64[::1] _LEVEL_OF
@@ -32,7 +32,7 @@ cdef class Quantiser:
     @cython.locals(expected=double, own=i64, j=i64, sides=i64)
     cdef inline double _expected(self, const i64[::1] parents, i64 i) noexcept nogil
     @cython.locals(saved=double, size=double, expected=double, below=i64, slope=double, bits=double, first_bits=double)
-    cdef bint round(self, const double[::1] scaled, const i64[::1] parents, double lagrange, i64[::1] values) noexcept nogil
+    cdef double round(self, const double[::1] scaled, const i64[::1] parents, double lagrange, i64[::1] values) noexcept nogil
     @cython.locals(totals=double[8], following=double[8], costs=double[4], size=double, tabled=double, to_zero=double, miss=double, lower=double, upper=double, below=i64, index=i64, point=i64, state=i64, other=i64, branch=i64, odd=i64, above=i64, subset=i64, last=i64, survivors=i64, upper_won=i64)
     cdef void follow_trellis(self, const double[::1] scaled, const i64[::1] parents, double lagrange, i64[::1] values) noexcept nogil
 

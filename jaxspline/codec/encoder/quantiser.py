@@ -33,9 +33,6 @@ _TRELLIS_LENGTH, _TRELLIS_DENSITY = 24, 0.2  # a shorter or sparser band gains n
 _TRELLIS_LAGRANGE = 0.8  # scales λ in a trellis, whose steps are longer
 _LEAST_NUDGED = 32  # nonzero values that it takes to estimate their centroid
 _MOST_NUDGE = 32  # in 32nds of a step
-# Decoding a 0 takes nearly as long as any other value. So each value of a band that is coded is
-# charged these bits, which drops the bands with next to nothing in them.
-_TIME_BITS = 0.01
 
 _TABLE_UNIT, _TABLE_SIZE, _MOST_INDEX = 64, 1024, 15  # expected magnitudes are tabled in 64ths
 _LEVELS_PER_OCTAVE, _SHAPE = 4, 3
@@ -139,10 +136,10 @@ class Quantiser:
             expected += _PRIOR_WEIGHT * (self.priors[i] - expected)
         return expected
 
-    def round(self, scaled: Signal, parents: Values, lagrange: float, values: Values) -> bool:
+    def round(self, scaled: Signal, parents: Values, lagrange: float, values: Values) -> float:
         """Each value to the integer below or above it, whichever costs less.
 
-        Returns whether the values lower the Lagrangian by enough to be worth decoding.
+        Returns by how much the values lower the Lagrangian.
         """
         saved = 0.0
         for i in range(len(scaled)):
@@ -155,7 +152,7 @@ class Quantiser:
                 below += size - below > 0.5 + lagrange / 2 * bits
                 values[i] = -below if scaled[i] < 0 else below
                 saved += below * (2 * size - below) - lagrange * first_bits if below else 0.0
-        return saved > lagrange * _TIME_BITS * len(scaled)
+        return saved
 
     def follow_trellis(
         self, scaled: Signal, parents: Values, lagrange: float, values: Values

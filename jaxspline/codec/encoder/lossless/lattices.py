@@ -41,7 +41,10 @@ def are_small(remainders: Float[np.ndarray, " values"]) -> bool:
 def explains(values: Values, lattice: Lattice, source: Values) -> bool:
     """Whether the remainders take away little of what the lattice's step saves."""
     remainders = (values - np.rint(lattice.of(source, len(values))))[moving(values)]
+    if not are_small(remainders):
+        return False
+    counts = np.bincount(remainders.clip(-_WIDEST, _WIDEST).astype(int) + _WIDEST)
+    shares = counts[counts > 0] / len(remainders)
     step_gain = math.log2(lattice.taps[0].sum() / lattice.divisor)
-    gain = np.array([step_gain + 1 - lattice.stride / len(lattice.taps)])
-    shares = np.full(len(remainders), 1 / len(remainders))
-    return bool(savings(gain, remainders[None], shares)[0] > EXPLAINED * step_gain)
+    gain, entropy = step_gain + 1 - lattice.stride / len(lattice.taps), -shares @ np.log2(shares)
+    return bool(gain - entropy > EXPLAINED * step_gain)

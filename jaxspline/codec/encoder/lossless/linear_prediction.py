@@ -30,6 +30,7 @@ Values = Int[np.ndarray, " values"]
 
 _EQUATIONS, _SELECTION_EQUATIONS = 8192, 1024  # at most, for the taps and to choose the references
 _LEAST_LENGTH, _LEAST_EQUATIONS = 4 * MOST_ORDER, 2 * MOST_ORDER
+_FIRST_ORDER = 12  # the moments take the square of the order, so more is tried only if all is used
 _RUN = 16  # consecutive equations, which are filled in by one vectorised loop
 _MOST_REFERENCES = 4  # more saved under 0.01% on PTB-XL and LUDB
 _CROSS_TAPS, _ORDER_UNIT = 3, 4  # as the format has them
@@ -60,11 +61,15 @@ def fit_predictor(values: Values, references: Sequence[Values]) -> Predictor:
     for k, index in enumerate(chosen):
         rows, other = design[_CROSS_TAPS * k :], _differences(references[index])
         _fill(rows, other, starts, weights, -1, 1, _CROSS_TAPS)
-    _fill(design[crossing:], differences, starts, weights, -1, -1, MOST_ORDER)
-    _fill(design[len(design) - 1 :], differences, starts, weights, 0, 0, 1)
     noise = _NOISE * (weights @ weights)
-    taps, size, precision = _taps(design @ design.T, crossing, len(values), noise)
-    errors = (design[len(design) - 1] - (taps[:size] * 2.0**-precision) @ design[:size]) / weights
+    for order in _FIRST_ORDER, MOST_ORDER:
+        target, rows = crossing + order, design[: crossing + order + 1]
+        _fill(design[crossing:], differences, starts, weights, -1, -1, order)
+        _fill(design[target:], differences, starts, weights, 0, 0, 1)
+        taps, size, precision = _taps(rows @ rows.T, crossing, len(values), noise)
+        if size < target:
+            break
+    errors = (design[target] - (taps[:size] * 2.0**-precision) @ design[:size]) / weights
     mean = (float(np.abs(np.rint(errors)).sum()) + 0.5) / len(errors)
     cross[chosen] = taps[:crossing].reshape(-1, _CROSS_TAPS)
     code = min(code_of(mean, MEANS_PER_OCTAVE), MEAN_CODES[1])

@@ -22,9 +22,7 @@ from jaxspline.codec.encoder.lossy.trials import Trials
 from jaxspline.codec.encoder.scheduling import Mapper
 from jaxspline.codec.encoder.statistics import deviation_of
 
-# Shares of the allowed total: the first target, as forecasts run low; the share that is sought; and
-# what ends the search, by trial. A share of 0.963 is 1.9% in RMS.
-_FIRST_SHARE, _SOUGHT_SHARE, _ENOUGH = 0.92, 0.99, (0.98, 0.98, 0.97, 0.963)
+_FIRST_SHARE = 0.92  # of the allowed total, the first target, as forecasts run low
 _TRIALS, _SHORT_TRIALS, _SHORT = 10, 40, 2**15  # a lead of so few samples gets more trials
 # By trial, the share of segments that may be left to corrections instead of finer steps.
 _LEFT_TO_CORRECTIONS = 0.01, 0.05, 0.05, 1.0
@@ -39,6 +37,25 @@ _RETREAT = 0.004  # times the cube of the trials that have all failed: how much 
 _LEAST_TARGET, _LEAST_SHARE = 1e-30, 1e-3  # keep the logarithms finite
 
 
+class Effort(NamedTuple):
+    """How bytes are traded for time.
+
+    Attributes:
+        sought: The share of the allowed total that the search aims at.
+        enough: By trial, the share that ends it. A share of 0.963 is 1.9% short in RMS.
+        time_bits: Decoding a 0 takes nearly as long as any other value. So each value of a band
+            that is coded is charged these bits, which drops the bands with next to nothing in them.
+    """
+
+    sought: float
+    enough: tuple[float, ...]
+    time_bits: float
+
+
+THOROUGH = Effort(0.99, (0.98, 0.98, 0.97, 0.963), 0.01)
+BRISK = Effort(0.983, (0.963,), 0.06)  # adds 1% to the bytes of PTB-XL and LUDB
+
+
 class _Setting(NamedTuple):
     """The code of a step, each segment's finer steps, and λ."""
 
@@ -47,7 +64,7 @@ class _Setting(NamedTuple):
     lagrange: float
 
 
-def search(lead: Lead, blocks: list[Trials], mapper: Mapper) -> bool:
+def search(lead: Lead, blocks: list[Trials], effort: Effort, mapper: Mapper) -> bool:
     """Leave the blocks at the trial that uses most of the total but no more; False if none does."""
     budget, segments = lead.budget, len(lead.budget.counts)
     middle = np.asarray(blocks[len(blocks) // 2].coefficients)
@@ -56,9 +73,9 @@ def search(lead: Lead, blocks: list[Trials], mapper: Mapper) -> bool:
     firsts = [0, *accumulate(len(block.forecast) for block in blocks)]
 
     def run(setting: _Setting) -> None:
-        step, finer, lagrange = setting
+        (step, finer, lagrange), time_bits = setting, effort.time_bits
         mapper(
-            lambda k: blocks[k].run(step, finer[firsts[k] : firsts[k + 1]], lagrange),
+            lambda k: blocks[k].run(step, finer[firsts[k] : firsts[k + 1]], lagrange, time_bits),
             range(len(blocks)),
         )
 
@@ -81,9 +98,10 @@ def search(lead: Lead, blocks: list[Trials], mapper: Mapper) -> bool:
             best, best_share = setting, share
             if plan.coarsest:
                 break
-        if best and best_share >= _by_trial(_ENOUGH, number):
+        if best and best_share >= _by_trial(effort.enough, number):
             break
-        target = _next_target(tried, best is not None) if budget.total < math.inf else target
+        if budget.total < math.inf:
+            target = _next_target(tried, effort.sought, best is not None)
     if best and best is not setting:
         run(best)
     return best is not None
@@ -93,14 +111,14 @@ def _by_trial(values: tuple[float, ...], number: int) -> float:
     return values[min(number, len(values) - 1)]
 
 
-def _next_target(tried: list[tuple[float, float]], any_met: bool) -> float:
+def _next_target(tried: list[tuple[float, float]], sought: float, any_met: bool) -> float:
     """A secant step, from pairs of a target and the share of the allowed total that it gave."""
     logs = [
         (math.log(max(target, _LEAST_TARGET)), math.log(max(share, _LEAST_SHARE)))
         for target, share in tried[-2:]
     ]
     (earlier, its_share), (target, share) = logs[0], logs[-1]
-    miss, slope = math.log(_SOUGHT_SHARE) - share, _FIRST_SLOPE
+    miss, slope = math.log(sought) - share, _FIRST_SLOPE
     if abs(target - earlier) > _LEAST_RUN:
         slope = _within((share - its_share) / (target - earlier), *_SLOPES)
     if not any_met:

@@ -25,6 +25,6 @@ cdef class Trials:
     cdef void _analyse(self, const double[::1] signal, MixFitter fitter, double level)
     cdef void _add_plateau(self, i64 start, i64 stop, double height) noexcept
     @cython.locals(same=bint, work=Quantiser)
-    cpdef run(self, i64 step, const i64[::1] finer, double lagrange)
-    @cython.locals(edges=i64[::1], scaled=double[::1], values=i64[::1], parents=i64[::1], has_parents=bint, i=i64)
-    cdef bint _quantise(self, i64 band, Quantiser work) noexcept nogil
+    cpdef run(self, i64 step, const i64[::1] finer, double lagrange, double time_bits)
+    @cython.locals(edges=i64[::1], scaled=double[::1], values=i64[::1], parents=i64[::1], has_parents=bint, saved=double, i=i64)
+    cdef bint _quantise(self, i64 band, Quantiser work, double time_bits) noexcept nogil

@@ -77,8 +77,13 @@ class Trials:
         self.residual.plateaus[k, 0], self.residual.plateaus[k, 1] = start, stop
         self.residual.heights[k], self.residual.n_plateaus = height, k + 1
 
-    def run(self, step: int, finer: Int[np.ndarray, " segments"], lagrange: float) -> None:
-        """Try the step with this code, unless the last trial was the same."""
+    def run(
+        self, step: int, finer: Int[np.ndarray, " segments"], lagrange: float, time_bits: float
+    ) -> None:
+        """Try the step with this code, unless the last trial was the same.
+
+        A band is dropped unless it saves `time_bits` for each of its values.
+        """
         work = Quantiser(len(self.values))
         with cython.nogil:
             same = step == self.residual.step and lagrange == self.lagrange
@@ -88,11 +93,11 @@ class Trials:
             if not same:
                 self.residual.step, self.lagrange = step, lagrange
                 for band in range(len(self.trellis)):
-                    self.residual.used[band] = self._quantise(band, work)
+                    self.residual.used[band] = self._quantise(band, work, time_bits)
                 self.synthesis.restore(self.residual, self.values)
                 self.total = self.errors.measure(self.values)
 
-    def _quantise(self, band: int, work: Quantiser) -> bool:
+    def _quantise(self, band: int, work: Quantiser, time_bits: float) -> bool:
         """Set the band's values, trellis and nudge, and say whether it is used."""
         edges, level = self.synthesis.edges, self.synthesis.level_of(band)
         start, stop = edges[band], edges[band + 1]
@@ -112,8 +117,10 @@ class Trials:
         self.residual.trellis[band] = self.trellis[band]
         if self.trellis[band]:
             work.follow_trellis(scaled, parents, self.lagrange, values)
-        elif not work.round(scaled, parents, self.lagrange, values) and not self.kept[band]:
-            return False
+        else:
+            saved = work.round(scaled, parents, self.lagrange, values)
+            if saved <= self.lagrange * time_bits * len(scaled) and not self.kept[band]:
+                return False
         self.kept[band] = True
         self.residual.nudges[band] = quantiser.nudge_of(scaled, values, self.trellis[band] > 0)
         return True

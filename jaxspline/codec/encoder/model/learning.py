@@ -78,6 +78,7 @@ def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
     fits = _fit(_clustered(_first_estimates(batch), _FIRST_CLUSTERS), components=0, final=False)
     batch = _without_hum(_less_beats(batch, fits))
     beats = _clustered(_next_estimates(batch, fits), _MOST_CLUSTERS)
+    brisk = {key: beats.pop(key) for key in list(beats) if groups[key].group.brisk}
 
     if many := {key: each for key, each in beats.items() if len(each.places) >= _MANY_BEATS}:
         fits = _fit(many, template_fit.MOST_COMPONENTS, final=False)
@@ -87,6 +88,8 @@ def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
 
     fits = _fit(beats, template_fit.MOST_COMPONENTS, final=True)
     fits = {key: low_frequencies.refit(fit, batch[key].signal) for key, fit in fits.items()}
+    # On a resting ECG, components cost about what they save, and the refit saves 0.5%.
+    fits |= _fit(brisk, components=0, final=True)
     knots = free_knots(fits)
     return {
         key: Learnt(each.noise.steps, each.tones, (fits[key], knots[key]) if key in fits else None)
