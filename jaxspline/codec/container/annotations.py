@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxspline.codec.container import limits, wire
+from jaxspline.codec.container import limits, records, wire
 from jaxspline.codec.container.dictionary import DICTIONARY
 from jaxspline.errors import ArchiveError, InputError
 from jaxspline.recording import Annotation
@@ -53,21 +53,12 @@ class Columns(NamedTuple):
     def between(self, start: float, end: float, origin: float) -> list[Annotation]:
         """Those at `start` or later and before `end`, with times counted from `origin`."""
         inside = (self.times >= start) & (self.times < end)
-        rows = map(self.table.__getitem__, self.kinds[inside].tolist())
-        sources = map(self.source_names.__getitem__, self.sources[inside].tolist())
+        kinds, sources = self.kinds[inside], self.sources[inside]
+        table, names = np.array(self.table, object), np.array(self.source_names, object)
+        labels, durations, metadata = table[kinds].T.tolist()
         times = (self.times[inside] - origin).tolist()
-        return list(map(_annotation, times, rows, sources))
-
-
-def _annotation(time: float, row: list[Any], source: str) -> Annotation:
-    """An `Annotation`, made in half of the time that a frozen class's `__init__` takes.
-
-    For a short record whose waves are all marked, that is as long as decoding its samples.
-    """
-    fields = (annotation := object.__new__(Annotation)).__dict__
-    fields["time"], fields["label"], fields["duration"] = time, row[0], row[1]
-    fields["source"], fields["metadata"] = source, row[2]
-    return annotation
+        columns = times, labels, durations, names[sources].tolist(), metadata
+        return records.from_columns(Annotation, columns)
 
 
 class Extent(NamedTuple):

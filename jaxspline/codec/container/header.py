@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxspline.codec.container import limits, wire
+from jaxspline.codec.container import limits, records, wire
 from jaxspline.codec.container.dictionary import DICTIONARY
 from jaxspline.codec.target import MEASURES, Amount, Target
 from jaxspline.errors import ArchiveError, InputError
@@ -81,8 +81,7 @@ def from_columns(
         raise ArchiveError("the channels' metadata expands past its limit")
     if repeats := count - len(own):  # each channel gets a dictionary of its own
         own += json.loads(f"[{','.join([json.dumps(own[-1])] * repeats)}]")
-    filled = (column + column[-1:] * (count - len(column)) for column in columns)
-    return Header(_target(target), tuple(map(_channel, *filled)), n_annotations, metadata)
+    return Header(_target(target), _channels(count, columns), n_annotations, metadata)
 
 
 def _row(channel: Channel) -> list[Any]:
@@ -97,11 +96,14 @@ def _row(channel: Channel) -> list[Any]:
     ]  # fmt: skip
 
 
-def _channel(*row: Any) -> Channel:
-    name, unit, storage, bounds, metadata, fs, length, gain, baseline = row
-    bounds = bounds and (float(bounds[0]), float(bounds[1]))
-    scale = float(gain), float(baseline)
-    return Channel(Absent(length), float(fs), name, unit, *scale, storage, bounds, metadata)
+def _channels(count: int, columns: list[list[Any]]) -> tuple[Channel, ...]:
+    names, units, storages, bounds, metadata, rates, lengths, gains, baselines = columns
+    bounds = [pair and (float(pair[0]), float(pair[1])) for pair in bounds]
+    rates, gains, baselines = (list(map(float, each)) for each in (rates, gains, baselines))
+    samples = list(map(Absent, lengths))
+    fields = samples, rates, names, units, gains, baselines, storages, bounds, metadata
+    filled = [column + column[-1:] * (count - len(column)) for column in fields]
+    return tuple(records.from_columns(Channel, filled))
 
 
 def _without_repeats(column: Sequence[Any]) -> list[Any]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cached_property
 from itertools import chain, pairwise
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from jaxspline.errors import ArchiveError
 from jaxspline.recording import Annotation
 
 _VERSIONS = {1: version1, 2: version2}
+_START, _STOP = attrgetter("start"), attrgetter("stop")
 _ADVICE = "`salvage=True` recovers what is intact"
 
 
@@ -116,8 +118,8 @@ class Archive:
     def overlapping(self, channel: int, start: int, stop: int) -> list[Entry]:
         """The channel's blocks that hold any of the samples from `start` to `stop`."""
         entries = self.blocks[channel] if start < stop else []
-        first = bisect_right(entries, start, key=lambda entry: entry.stop)
-        return entries[first : bisect_left(entries, stop, key=lambda entry: entry.start)]
+        first = bisect_right(entries, start, key=_STOP)
+        return entries[first : bisect_left(entries, stop, key=_START)]
 
     def lost(self, channel: int, start: int, stop: int) -> list[tuple[int, int]]:
         """The ranges of samples from `start` to `stop` that no intact block holds."""
@@ -138,6 +140,8 @@ class Archive:
         self, start: float = -math.inf, end: float = math.inf, origin: float = 0.0
     ) -> tuple[tuple[Annotation, ...], int]:
         """The annotations from `start` to `end` seconds, and how many of the file's are lost."""
+        if not (self.annotation_frames or self.header.n_annotations):
+            return (), 0
         unpack = version1.unpack_annotations if self.version == 1 else annotations.unpack
         found: list[Annotation] = []
         lost, room = self.header.n_annotations, limits.ANNOTATION_BYTES

@@ -1,3 +1,4 @@
+# cython: boundscheck=True, wraparound=True, infer_types=False, cdivision=False
 """The format's primitives: varints, deflated bytes and JSON, each read with a bound."""
 
 import json
@@ -5,6 +6,7 @@ import math
 import zlib
 from typing import Any, NoReturn, TypeVar
 
+import cython
 import numpy as np
 from jaxtyping import Int
 
@@ -52,18 +54,18 @@ def varints(values: Int[np.ndarray, " values"]) -> bytes:
 
 def read_varints(data: bytes) -> Int[np.ndarray, " values"]:
     """All the varints that `data` consists of."""
-    octets = np.frombuffer(data, np.uint8)
-    if data.isascii():
-        return octets.astype(np.int64)
-    ends = np.flatnonzero(octets < 128)
-    sizes = np.diff(ends, prepend=-1)
-    if data[-1] > 127 or sizes.max() > VARINT_BYTES:
+    result = np.empty(len(data), np.int64)
+    values, count, value, size = result, 0, 0, 0
+    for octet in data:
+        value, size = value | cython.cast(cython.longlong, octet & 127) << 7 * size, size + 1
+        if octet < 128:
+            values[count] = value
+            count, value, size = count + 1, 0, 0
+        elif size == VARINT_BYTES:
+            break
+    if size:
         raise ArchiveError("a number is malformed")
-    values = octets[ends].astype(np.int64)
-    for back in range(1, sizes.max()):
-        longer = sizes > back
-        values[longer] = values[longer] << 7 | octets[ends[longer] - back] & 127
-    return values
+    return result[:count]
 
 
 class Cursor:
@@ -140,9 +142,7 @@ def shortest(number: float) -> int | float:
 
 def dump_json(value: Any) -> bytes:
     try:
-        text = json.dumps(
-            value, separators=(",", ":"), ensure_ascii=False, allow_nan=False, default=_plain
-        )
+        text = _ENCODER.encode(value)
     except (TypeError, ValueError, RecursionError) as error:
         raise InputError(f"metadata must be JSON values with finite numbers: {error}") from error
     # File names that are not Unicode reach Python as lone surrogates, which JSON can only escape.
@@ -157,7 +157,7 @@ def _plain(value: Any) -> Any:
 
 def load_json(data: bytes) -> Any:
     try:
-        return json.loads(data.decode(), parse_constant=_refuse, parse_float=_finite)
+        return _DECODER.decode(data.decode())
     except (ValueError, RecursionError) as error:
         raise ArchiveError("a JSON field is malformed") from error
 
@@ -170,13 +170,17 @@ def _finite(text: str) -> float:
     return value if math.isfinite(value := float(text)) else _refuse(text)
 
 
+_ENCODER = json.JSONEncoder(
+    separators=(",", ":"), ensure_ascii=False, allow_nan=False, default=_plain
+)
+_DECODER = json.JSONDecoder(parse_constant=_refuse, parse_float=_finite)
+
+
 def has_types(row: Any, *types: Any) -> bool:
     """Whether a JSON value is an array with one item of each of `types`, in order."""
     return (
         isinstance(row, list)
         and len(row) == len(types)
-        and all(
-            isinstance(item, kind) and not isinstance(item, bool)
-            for item, kind in zip(row, types, strict=True)
-        )
+        and all(map(isinstance, row, types))
+        and bool not in map(type, row)
     )
