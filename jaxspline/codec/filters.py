@@ -6,6 +6,8 @@ import cython
 import numpy as np
 from jaxtyping import Float
 
+_DITHER = 1e-100  # keeps a filter's decaying state out of the slow subnormal numbers
+
 
 def butterworth(order: int, corner: float, high_pass: bool) -> list[list[float]]:
     """Second-order sections (g, b, a1, a2), with the `corner` in cycles a sample.
@@ -57,38 +59,38 @@ def filtered_energies(
 ) -> Float[np.ndarray, "2 segments"]:
     """Each segment's sum of squares after filtering forward in time, and after filtering backward.
 
-    The filters start at rest on the first value that they meet. They have at most seven sections,
+    The filters start at rest on the first value that they meet. They have at most eight sections,
     which run as a pipeline: each takes what the one before gave a sample earlier. So the sections
-    of both directions are 14 independent lanes, which vectorise.
+    of both directions are 16 independent lanes, in four vectors. Vector k holds the sections k and
+    k + 4, and so passes its results on to the next vector without moving them between lanes.
     """
-    count, gain = len(signal), 1.0
+    count, gain, delay = len(signal), 1.0, 7
     result = np.zeros((2, (count + segment - 1) // segment))
-    energies, b, a1, a2 = result, [0.0] * 14, [0.0] * 14, [1.0] * 14  # these pass all unchanged
-    first, second, values = [0.0] * 14, [0.0] * 14, [0.0] * 16
-    for lane in range(2 * len(sections)):
-        b[lane], a1[lane], a2[lane] = (
-            sections[lane >> 1, 1],
-            sections[lane >> 1, 2],
-            sections[lane >> 1, 3],
-        )
-        gain *= sections[lane >> 1, 0] if lane & 1 else 1.0
+    energies, b, a1, a2 = result, [0.0] * 16, [0.0] * 16, [1.0] * 16  # these pass all unchanged
+    first, second, values = [0.0] * 16, [0.0] * 16, [0.0] * 20
+    for k in range(len(sections)):
+        gain *= sections[k, 0]
+        for direction in range(2):
+            lane = 4 * (k % 4) + 2 * (k // 4) + direction
+            b[lane], a1[lane], a2[lane] = sections[k, 1], sections[k, 2], sections[k, 3]
     with cython.nogil:
         early, late = 0, (count - 1) // segment
-        for step in range(count + 6):
+        for step in range(count + delay):
             i = min(step, count - 1)
-            dither = 1e-100 * (step & 7)  # keeps a decaying state out of the slow subnormal numbers
+            dither = _DITHER * (step & 7)
             values[0] = gain * (signal[i] - signal[0]) + dither
             values[1] = gain * (signal[count - 1 - i] - signal[count - 1]) + dither
-            for pair in range(6, -1, -1):
-                for lane in range(2 * pair, 2 * pair + 2):
+            values[2], values[3] = values[16], values[17]
+            for vector in range(3, -1, -1):
+                for lane in range(4 * vector, 4 * vector + 4):
                     x = values[lane]
-                    values[lane + 2] = y = x + first[lane]
+                    values[lane + 4] = y = x + first[lane]
                     first[lane] = b[lane] * x + second[lane] - a1[lane] * y
                     second[lane] = x - a2[lane] * y
-            i = step - 6
+            i = step - delay
             if i >= 0:
                 early += i == (early + 1) * segment
                 late -= count - 1 - i < late * segment
-                energies[0, early] += values[14] * values[14]
-                energies[1, late] += values[15] * values[15]
+                energies[0, early] += values[18] * values[18]
+                energies[1, late] += values[19] * values[19]
     return result

@@ -13,5 +13,5 @@ cdef bint _alike(double one, double other) noexcept
 @cython.locals(rises=i64, falls=i64)
 cpdef changes(const double[::1] values)
 
-@cython.locals(leader=i64, lead=i64, count=i64, i=i64)
+@cython.locals(leader=double, lead=i64, count=i64)
 cpdef bint has_majority(const double[::1] values)

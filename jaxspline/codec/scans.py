@@ -68,11 +68,17 @@ def changes(values: Signal) -> tuple[int, int]:
 
 
 def has_majority(values: Signal) -> bool:
-    """Whether one value makes up more than half of all, by the vote of Boyer and Moore."""
-    leader = lead = count = 0
-    for i in range(len(values)):
-        leader += (i - leader) * (lead == 0)
-        lead += 2 * (values[i] == values[leader]) - 1
-    for i in range(len(values) if lead else 0):
-        count += values[i] == values[leader]
-    return 2 * count > len(values)
+    """Whether one value makes up more than half of all, by the vote of Boyer and Moore.
+
+    Two values that differ cancel, so only the pairs that are equal need to vote, and an odd last.
+    """
+    length, leader, lead, count = len(values), 0.0, 0, 0
+    for pair in range(length >> 1):
+        if values[2 * pair] == values[2 * pair + 1]:
+            leader = leader if lead else values[2 * pair]
+            lead += 1 if values[2 * pair] == leader else -1
+    if length & 1 and not lead:
+        leader = values[length - 1]
+    for i in range(length):
+        count += values[i] == leader
+    return 2 * count > length

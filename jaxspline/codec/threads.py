@@ -1,7 +1,9 @@
 """Cutting work into batches, and spreading what releases the GIL over threads."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from numbers import Integral
+from threading import Thread
 from typing import TypeVar
 
 from jaxspline.errors import InputError
@@ -37,10 +39,39 @@ def batches(items: Iterable[Item], size: Callable[[Item], int], most: int) -> It
 def map_threads(
     function: Callable[[Item], Result], items: Sequence[Item], jobs: int
 ) -> list[Result]:
-    """The results in order. No thread outlives the call, so a process may fork afterwards."""
+    """The results in order, or the error of the first item that fails.
+
+    Each thread takes the next item when it is free, and the caller is one of them: a caller that
+    woke for every result would compete with them for the GIL. No thread outlives the call, so a
+    process may fork afterwards.
+    """
     if min(jobs, len(items)) <= 1:
         return [function(item) for item in items]
-    from concurrent.futures import ThreadPoolExecutor
+    waiting = deque(range(len(items)))
+    results: dict[int, Result] = {}
+    errors: dict[int, Exception] = {}
 
-    with ThreadPoolExecutor(min(jobs, len(items))) as pool:
-        return list(pool.map(function, items))
+    def work() -> None:
+        while not errors:
+            try:
+                index = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                results[index] = function(items[index])
+            except Exception as error:
+                errors[index] = error
+
+    helpers = []
+    try:
+        for _ in range(min(jobs, len(items)) - 1):
+            (helper := Thread(target=work)).start()
+            helpers.append(helper)
+        work()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return [results[index] for index in range(len(items))]

@@ -25,7 +25,8 @@ _WEIGHTS = {
 
 def model_of(coder: RangeCoder, kind: str) -> IntegerModel:
     """A fresh model for "bands", "series", "mean" or "components"."""
-    model = IntegerModel(coder, _SHAPES, _WEIGHTS[kind])
+    contexts = _SHAPES if kind in ("bands", "series") else _SHAPES[:1]  # templates take no trellis
+    model = IntegerModel(coder, contexts, _WEIGHTS[kind])
     model.reset()
     return model
 
