@@ -20,7 +20,7 @@ STAGES = {
     "Cluster": ["model.clustering.cluster"],
     "Fit templates": ["model.learning.learn"],
     "Remove hum": ["model.learning._less_tones"],
-    "Place knots": ["model.learning.free_knots"],
+    "Place knots": ["model.learning.free_knots", "model.learning.quick_knots"],
     "Quantise the model": ["pipeline.quantise"],
     "Transform and control the rate": ["pipeline.code"],
     "Entropy-code": ["coding.BlockWriter.write"],

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import cython
-from cython.cimports.cpython.object import PyObject_GenericSetAttr
 
 Record = TypeVar("Record")
 
@@ -21,8 +20,8 @@ def from_columns(kind: type[Record], columns: Sequence[list[Any]]) -> list[Recor
         records.append(record := new(kind))
         for k in range(len(names)):
             column = columns[k]
-            if cython.compiled:
-                PyObject_GenericSetAttr(record, names[k], column[row])
+            if cython.compiled:  # the same, as a C function that the .pxd file imports
+                PyObject_GenericSetAttr(record, names[k], column[row])  # type: ignore[name-defined]  # noqa: F821
             else:
                 object.__setattr__(record, names[k], column[row])
     return records

@@ -65,6 +65,16 @@ def test_loud_hum_costs_the_default_little(height, frequency):
     assert size([lead(MINUTES + mains)]) < 1.5 * size([lead(MINUTES)])
 
 
+@pytest.mark.parametrize("fs", [250, 500, 1000])
+def test_loud_hum_costs_a_resting_ecg_little(fs):
+    rows = [ecg(10, fs, kinds=(kind,))[0] * gain for kind in (NORMAL, PACED) for gain in (1, -2, 3)]
+    rows += np.random.default_rng(0).normal(0, 1, (len(rows), 10 * fs))
+    mains = 100 * np.sin(np.arange(10 * fs) * 2 * np.pi * 50.02 / fs)
+    clean, humming = ([lead(row + each, fs, unit="mV") for row in rows] for each in (0, mains))
+    assert model_of(humming).lines
+    assert size(humming) < 1.5 * size(clean)
+
+
 def test_false_beats_in_noise_are_dropped():
     assert model_of([lead(MINUTES)], prdn=5).templates
     assert not model_of([lead(np.random.default_rng(0).normal(0, 50, 9000))], prdn=5).templates

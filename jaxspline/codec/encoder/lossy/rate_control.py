@@ -53,7 +53,7 @@ class Effort(NamedTuple):
 
 
 THOROUGH = Effort(0.99, (0.98, 0.98, 0.97, 0.963), 0.01)
-BRISK = Effort(0.983, (0.963,), 0.06)  # adds 1% to the bytes of PTB-XL and LUDB
+BRISK = Effort(0.983, (0.963,), 0.12)  # adds 1.5% to the bytes of PTB-XL and LUDB
 
 
 class _Setting(NamedTuple):

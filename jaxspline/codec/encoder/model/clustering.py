@@ -104,4 +104,4 @@ def _split(
 
 
 def _both_large(side: Bool[np.ndarray, " points"]) -> bool:
-    return _LEAST_MEMBERS <= np.count_nonzero(side) <= len(side) - _LEAST_MEMBERS
+    return _LEAST_MEMBERS <= int(np.count_nonzero(side)) <= len(side) - _LEAST_MEMBERS

@@ -26,6 +26,18 @@ _ENERGY_POWER = 0.25
 
 def free_knots(fits: Mapping[int, Fitted]) -> dict[int, list[Knots]]:
     """For each cluster of each fit, distinct whole knots from 1 to its width."""
+    return _knots(fits, "prune")
+
+
+def quick_knots(fits: Mapping[int, Fitted]) -> dict[int, list[Knots]]:
+    """The same from FOBA's knots without pruning, which spares compiling and running a program.
+
+    That adds 2% to the bytes of DS1, but next to nothing to those of a resting ECG.
+    """
+    return _knots(fits, "foba")
+
+
+def _knots(fits: Mapping[int, Fitted], init: str) -> dict[int, list[Knots]]:
     curves = [
         _leading(*cluster)
         for fit in fits.values()
@@ -35,7 +47,9 @@ def free_knots(fits: Mapping[int, Fitted]) -> dict[int, list[Knots]]:
         return {}
     # Optimised code would save 2% of a resting ECG's time, and add a fifth to the first run's.
     with jax.enable_x64(True), chunks.pinned("cheap", alone=True):
-        found = fit_shared(np.array(curves), N_KNOTS, iterations=_ITERATIONS, gap_penalty=0)
+        found = fit_shared(
+            np.array(curves), N_KNOTS, init=init, iterations=_ITERATIONS, gap_penalty=0
+        )
     rows = iter(np.asarray(found.spline.knots)[:, 0, 1:-1] / (_POINTS - 1))
     return {
         key: [_whole(next(rows), fit.beats.window.width) for _ in fit.series]

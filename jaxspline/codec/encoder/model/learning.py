@@ -24,7 +24,7 @@ from jaxspline.codec.encoder.model import (
     windows,
 )
 from jaxspline.codec.encoder.model.alignment import Detected, Places, Window
-from jaxspline.codec.encoder.model.knots import Knots, free_knots
+from jaxspline.codec.encoder.model.knots import Knots, free_knots, quick_knots
 from jaxspline.codec.encoder.model.template_fit import Estimated, Fitted
 from jaxspline.codec.encoder.model.weighting import Leads, Metric
 from jaxspline.codec.encoder.preparation import Prepared
@@ -32,8 +32,9 @@ from jaxspline.codec.encoder.preparation import Prepared
 LEAST_BEATS = 3
 _MANY_BEATS = 30  # with fewer, a third round only fits their noise
 _FIRST_CLUSTERS, _MOST_CLUSTERS = 2, 6
-# More variance than this many squared steps, in any of so many of the finest bands, may be hum.
-_LOUD, _FINE_BANDS = 1.0, 3
+# More variance than this many squared steps may be hum, in any of so many of the finest bands, or
+# in those down to that of the mains' frequency in Hz.
+_LOUD, _FINE_BANDS, _MAINS = 1.0, 3, 50.0
 # Times the noise: a peak that is hum once the beats are gone, and one that no heart's harmonic is.
 _PEAK, _LOUD_PEAK = 3.0, 1000.0
 _LARGEST = 1e8  # in coding units; beyond it, products would overflow float32
@@ -59,6 +60,11 @@ class Decomposition(NamedTuple):
     def fs(self) -> float:
         return self.leads[0].channel.fs
 
+    @property
+    def is_loud(self) -> bool:
+        bands = max(int(self.fs / _MAINS).bit_length() - 1, _FINE_BANDS)
+        return bool(self.noise.in_steps[:, :bands].max() > _LOUD)
+
 
 class Learnt(NamedTuple):
     """A group's model before quantisation, with the step that each lead is likely to get."""
@@ -72,11 +78,14 @@ Batch = dict[int, Decomposition]
 
 
 def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
-    batch = _without_loud_hum({key: _unexplained(group) for key, group in groups.items()})
+    batch = {key: _unexplained(group) for key, group in groups.items()}
+    # On a resting ECG, a faint hum costs more to describe than to leave in the residual.
+    may_hum = [key for key, each in batch.items() if each.is_loud or not groups[key].group.brisk]
+    batch = _without_loud_hum(batch)
 
     # Hum stands out once the mean beats are gone, and the beats' variations once the hum is.
     fits = _fit(_clustered(_first_estimates(batch), _FIRST_CLUSTERS), components=0, final=False)
-    batch = _without_hum(_less_beats(batch, fits))
+    batch = _without_hum(_less_beats(batch, fits), may_hum)
     beats = _clustered(_next_estimates(batch, fits), _MOST_CLUSTERS)
     brisk = {key: beats.pop(key) for key in list(beats) if groups[key].group.brisk}
 
@@ -88,9 +97,10 @@ def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
 
     fits = _fit(beats, template_fit.MOST_COMPONENTS, final=True)
     fits = {key: low_frequencies.refit(fit, batch[key].signal) for key, fit in fits.items()}
-    # On a resting ECG, components cost about what they save, and the refit saves 0.5%.
-    fits |= _fit(brisk, components=0, final=True)
-    knots = free_knots(fits)
+    # On a resting ECG, components cost about what they save, and the refit saves only 0.5%.
+    means = _fit(brisk, components=0, final=True)
+    knots = free_knots(fits) | quick_knots(means)
+    fits |= means
     return {
         key: Learnt(each.noise.steps, each.tones, (fits[key], knots[key]) if key in fits else None)
         for key, each in batch.items()
@@ -107,7 +117,7 @@ def _unexplained(group: Prepared) -> Decomposition:
 
 def _without_loud_hum(batch: Batch) -> Batch:
     """Only the residual loses it, so that beats are not aligned to it. It is found again later."""
-    loud = {k: d for k, d in batch.items() if d.noise.in_steps[:, :_FINE_BANDS].max() > _LOUD}
+    loud = {key: each for key, each in batch.items() if each.is_loud}
     found = dict(batch)
     for key, calm in _less_tones(loud, _LOUD_PEAK).items():
         estimate = noise.estimate(calm.residual, calm.leads)
@@ -115,10 +125,10 @@ def _without_loud_hum(batch: Batch) -> Batch:
     return found
 
 
-def _without_hum(batch: Batch) -> Batch:
+def _without_hum(batch: Batch, keys: Sequence[int]) -> Batch:
     return {
         key: each._replace(noise=noise.estimate(each.residual, each.leads))
-        for key, each in (batch | _less_tones(batch, _PEAK)).items()
+        for key, each in (batch | _less_tones({k: batch[k] for k in keys}, _PEAK)).items()
     }
 
 
