@@ -29,6 +29,7 @@ from jaxspline.codec.encoder.artefacts import moving
 Values = Int[np.ndarray, " values"]
 
 _EQUATIONS, _SELECTION_EQUATIONS = 8192, 1024  # at most, for the taps and to choose the references
+_ENOUGH_EQUATIONS = 2560  # beyond these, half of all give taps within 0.15% in bytes on PTB-XL
 _LEAST_LENGTH, _LEAST_EQUATIONS = 4 * MOST_ORDER, 2 * MOST_ORDER
 _FIRST_ORDER = 12  # the moments take the square of the order, so more is tried only if all is used
 _RUN = 16  # consecutive equations, which are filled in by one vectorised loop
@@ -52,7 +53,8 @@ def fit_predictor(values: Values, references: Sequence[Values]) -> Predictor:
     starts = np.arange(MOST_ORDER, len(differences) - _RUN, _RUN)
     live = starts[moving(values)[starts + _RUN // 2]]
     starts = live if len(live) * _RUN >= _LEAST_EQUATIONS else starts
-    starts = starts[:: len(starts) * _RUN // _EQUATIONS + 1].copy()
+    most = min(max(len(values) // 2, _ENOUGH_EQUATIONS), _EQUATIONS)
+    starts = starts[:: -(-len(starts) * _RUN // most)].copy()
     weights = _loudness(differences, starts)
     weights = 1 / (weights + (weights.sum() / len(weights) + _LEAST_LOUDNESS))
     chosen = _best_references(values, references, starts, weights)

@@ -2,7 +2,7 @@
 
 A cluster is a probabilistic PCA: a mean, and the components that `costs` finds worth their bits.
 Its cost is the squared error that those leave, plus λ times the bits of its templates, weights and
-labels. Clusters are split in two while that lowers the sum. A round of Lloyd's algorithm follows.
+labels. Clusters are split in two while that lowers the sum, and then refined by Lloyd's algorithm.
 """
 
 import numpy as np
@@ -19,7 +19,7 @@ _CAUTION = 1.5  # scales a cluster's own cost, as it saves less than a Gaussian 
 _OUTLINE_BITS = 150  # a cluster's knots and scales
 _LEAST_TO_SPLIT = 1.7  # times its own cost; under that, two means would cost more than the whole
 _INLIERS = 0.85  # the share of the points that one of the two first splits keeps together
-_MEAN_ROUNDS = 3  # of Lloyd's algorithm by nearest mean, in a split; rounds by cost saved no bytes
+_MEAN_ROUNDS, _MODEL_ROUNDS = 2, 3  # of Lloyd's algorithm, by nearest mean and by least cost
 _MEDIAN_SAMPLE = 256
 
 
@@ -73,10 +73,11 @@ def _labels(points: Points, leads: int, most: int) -> Int[np.ndarray, " points"]
         clusters += [] if halves else [whole]
     if len(clusters) == 1:
         return np.zeros(count, np.int64)
-    labels = np.argmin([each.costs(points) for each in clusters], axis=0)
-    sizes = np.bincount(labels)
-    kept = [k for k in np.argsort(-sizes) if sizes[k] >= min(_LEAST_MEMBERS, sizes.max())]
-    clusters = [_Gaussian(points[labels == k], leads, count) for k in kept]
+    for _ in range(_MODEL_ROUNDS):
+        labels = np.argmin([each.costs(points) for each in clusters], axis=0)
+        sizes = np.bincount(labels)
+        kept = [k for k in np.argsort(-sizes) if sizes[k] >= min(_LEAST_MEMBERS, sizes.max())]
+        clusters = [_Gaussian(points[labels == k], leads, count) for k in kept]
     labels = np.argmin([each.costs(points) for each in clusters], axis=0)
     return np.unique(labels, return_inverse=True)[1]
 
@@ -85,23 +86,26 @@ def _split(
     points: Points, whole: _Gaussian, leads: int, everyone: int
 ) -> list[tuple[Bool[np.ndarray, " points"], _Gaussian]]:
     """Two clusters that cost less than one, tried along the main axis and around the outliers."""
-    best, least = [], whole.cost
+    best, least, tried = [], whole.cost, set()
     if not len(whole.variances) or whole.cost < _LEAST_TO_SPLIT * whole.own_cost:
         return []
     centred = points - median(points[:: len(points) // _MEDIAN_SAMPLE + 1].T)
     along, radii = centred @ whole.axes[:, -1], np.einsum("pd,pd->p", centred, centred)
     for side in along > along.mean(), radii > quantile(radii, _INLIERS):
-        for _ in range(_MEAN_ROUNDS):
-            if _both_large(side):
-                count = np.count_nonzero(side)
+        for attempt in range(_MEAN_ROUNDS + _MODEL_ROUNDS):
+            count = np.count_nonzero(side)
+            if min(count, len(side) - count) < _LEAST_MEMBERS:
+                break
+            if attempt < _MEAN_ROUNDS:
                 here, there = side @ points / count, ~side @ points / (len(side) - count)
                 side = points @ (here - there) > (here + there) @ (here - there) / 2
-        if _both_large(side):
+                continue
+            if (key := (side ^ side[0]).tobytes()) in tried:
+                break  # the last round moved no point, or both starts have led to the same split
+            tried.add(key)
             one, other = (_Gaussian(points[half], leads, everyone) for half in (side, ~side))
             if one.cost + other.cost < least:
                 best, least = [(side, one), (~side, other)], one.cost + other.cost
+            if attempt < _MEAN_ROUNDS + _MODEL_ROUNDS - 1:
+                side = one.costs(points) < other.costs(points)
     return best
-
-
-def _both_large(side: Bool[np.ndarray, " points"]) -> bool:
-    return _LEAST_MEMBERS <= int(np.count_nonzero(side)) <= len(side) - _LEAST_MEMBERS

@@ -19,7 +19,7 @@ Knots = tuple[int, ...]
 
 N_KNOTS = 25
 _ITERATIONS = 1  # of variable projection; it takes 0.4% off a resting ECG's bytes, and more do not
-_CURVES, _POINTS = 2, 256  # one size for all clusters, and so one program
+_CURVES, _POINTS = 3, 256  # one size for all clusters, and so one program
 # Bits grow slowly with size, so each singular vector is scaled by only this power of its energy.
 _ENERGY_POWER = 0.25
 
