@@ -21,7 +21,7 @@ def from_columns(kind: type[Record], columns: Sequence[list[Any]]) -> list[Recor
         for k in range(len(names)):
             column = columns[k]
             if cython.compiled:  # the same, as a C function that the .pxd file imports
-                PyObject_GenericSetAttr(record, names[k], column[row])  # type: ignore[name-defined]  # noqa: F821
+                PyObject_GenericSetAttr(record, names[k], column[row])  # type: ignore[name-defined]
             else:
                 object.__setattr__(record, names[k], column[row])
     return records

@@ -31,7 +31,7 @@ _KNOT_SECONDS, _LEAST_SPACING = 3.0, 4 * hum.LEAST_SPACING
 # In Hz and in cycles a sample; lower peaks are the heart's own harmonics.
 _LEAST_FREQUENCY, _LEAST_CYCLES = 8.0, 0.002
 _LEAST_LENGTH = 512
-_FRAME, _MOST_FRAMES, _CHUNK = 4096, 48, 8
+_FRAME, _MOST_FRAMES, _CHUNK = 4096, 32, 8
 _HANN_POWER, _HANN_LOBE = 3 / 8, 2  # the window's mean square, and the bins in half its main lobe
 _TOP_BINS = 8  # next to half the rate, where a tone and its image cannot be told apart
 _RUN = 64  # bins of the spectrum that share an estimate of the noise

@@ -12,7 +12,7 @@ from jaxspline.codec.encoder.lossy.step_plan import likely_step
 from jaxspline.codec.encoder.statistics import deviation_of
 
 # A long residual is judged by evenly spread excerpts. At over so many samples a second, they grow.
-_EXCERPT, _MOST_EXCERPTS, _EXCERPT_RATE = 2**14, 12, 512
+_EXCERPT, _MOST_EXCERPTS, _EXCERPT_RATE = 2**14, 8, 512
 
 
 class Noise(NamedTuple):
