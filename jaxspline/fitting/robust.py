@@ -43,7 +43,10 @@ def scaled(signals: Signals, scaling: Scaling) -> Robust:
     if scale is not None:
         scale = scale.T * reciprocal(scaling.unit)[None]
         scale = jnp.maximum(jnp.where(searched, scale, 1), float(jnp.finfo(scale.dtype).eps))
-    y = jnp.where(searched[None], scaling.observations.y, 0)
+    # The clean samples lie within ±2. A sample beyond this pulls no differently than one on it, but
+    # would leave the loss no digits.
+    far = float(jnp.finfo(scaling.size.dtype).eps) ** -0.25
+    y = jnp.where(searched[None], jnp.clip(scaling.observations.y, -far, far), 0)
     return Robust(signals.loss, scale, scaling.observations._replace(y=y))
 
 

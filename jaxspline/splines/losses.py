@@ -50,9 +50,7 @@ class Loss(NamedTuple):
     observations: Observations
 
     def _standardised(self, fitted: Values) -> Values:
-        """u, kept so small that its square is finite."""
-        most = float(jnp.finfo(fitted.dtype).max) ** 0.25
-        return jnp.clip(self.observations.residuals(fitted) / self.scale[None], -most, most)
+        return self.observations.residuals(fitted) / self.scale[None]
 
     def value(self, fitted: Values) -> Float[Array, " batch"]:
         costs = self.kind.terms(self._standardised(fitted))[0]

@@ -73,6 +73,7 @@ def test_the_count_and_a_shape_are_chosen_as_without_outliers():
 
 
 def test_each_channel_has_its_own_outliers_and_scale():
-    y = np.stack([SPOILT[0], TRUTH[0] + (SPOILT - TRUTH)[1] / 100])
-    errors = np.abs(js.fit_shared(y, 12, x=X, loss="cauchy").spline(X) - TRUTH[0]).mean(axis=1)
-    assert (errors < [0.008, 0.002]).all()
+    sizes = np.array([[1], [0.02]])
+    y = sizes * (TRUTH[0] + (SPOILT - TRUTH)[:2])
+    fitted = js.fit_shared(y, 12, x=X, loss="cauchy").spline(X) / sizes
+    assert np.abs(fitted - TRUTH[0]).mean(axis=1).max() < 0.007
