@@ -22,7 +22,7 @@ Places = Int[np.ndarray, " beats"]
 
 # A window is this many times this quantile of the intervals, and this share of it precedes the QRS
 # complex. These and the limits in seconds were chosen for the fewest bytes on DS1.
-_SPAN, _USUAL_QUANTILE, _LEAD_IN = 1.2, 0.6, 0.3
+_SPAN, _USUAL_QUANTILE, _LEAD_IN = 1.1, 0.6, 0.3
 _MOST_SECONDS, _MOST_LEAD_IN = 1.2, 0.33
 _ROUND_FROM, _WIDTH_UNIT = 128, 16  # wider windows are rounded, so recordings share their tables
 # Where windows overlap, a beat's weight falls as this power of the time from its QRS complex, in

@@ -27,7 +27,7 @@ Steps = Float[np.ndarray, " leads"]
 Envelopes = Float[np.ndarray, "leads 2 knots"]
 
 MOST_TONES = 4
-_KNOT_SECONDS, _LEAST_SPACING = 3.0, 4 * hum.LEAST_SPACING
+_KNOT_SECONDS, _LEAST_SPACING = 5.0, 4 * hum.LEAST_SPACING
 # In Hz and in cycles a sample; lower peaks are the heart's own harmonics.
 _LEAST_FREQUENCY, _LEAST_CYCLES = 8.0, 0.002
 _LEAST_LENGTH = 512

@@ -31,7 +31,8 @@ from jaxspline.codec.encoder.preparation import Prepared
 
 LEAST_BEATS = 3
 _MANY_BEATS = 30  # with fewer, a third round only fits their noise
-_FIRST_CLUSTERS, _MOST_CLUSTERS = 2, 6
+# The most clusters in each round: about one for so many beats, but within these limits.
+_BEATS_A_CLUSTER, _FIRST_CLUSTERS, _LATER_CLUSTERS = 400, (2, 4), (6, 6)
 # More variance than this many squared steps may be hum, in any of so many of the finest bands, or
 # in those down to that of the mains' frequency in Hz.
 _LOUD, _FINE_BANDS, _MAINS = 1.0, 3, 50.0
@@ -86,7 +87,7 @@ def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
     # Hum stands out once the mean beats are gone, and the beats' variations once the hum is.
     fits = _fit(_clustered(_first_estimates(batch), _FIRST_CLUSTERS), components=0, final=False)
     batch = _without_hum(_less_beats(batch, fits), may_hum)
-    beats = _clustered(_next_estimates(batch, fits), _MOST_CLUSTERS)
+    beats = _clustered(_next_estimates(batch, fits), _LATER_CLUSTERS)
     brisk = {key: beats.pop(key) for key in list(beats) if groups[key].group.brisk}
 
     if many := {key: each for key, each in beats.items() if len(each.places) >= _MANY_BEATS}:
@@ -206,11 +207,12 @@ def _estimates(
     }
 
 
-def _clustered(beats: Mapping[int, Estimated], most: int) -> dict[int, Estimated]:
-    return {
-        k: each._replace(clusters=clustering.cluster(each.whitened, most))
-        for k, each in beats.items()
-    }
+def _clustered(beats: Mapping[int, Estimated], limits: tuple[int, int]) -> dict[int, Estimated]:
+    def labelled(each: Estimated) -> Estimated:
+        most = min(max(len(each.places) // _BEATS_A_CLUSTER, limits[0]), limits[1])
+        return each._replace(clusters=clustering.cluster(each.whitened, most))
+
+    return {key: labelled(each) for key, each in beats.items()}
 
 
 def _fit(beats: Mapping[int, Estimated], components: int, final: bool) -> dict[int, Fitted]:

@@ -16,7 +16,7 @@ from jaxspline.codec.encoder.model.template_fit import Fitted
 _TERMS, _LEAST_WIDTH = 6, 24
 _TEMPLATES = 4  # those with the most beats, where a cluster's k-th template counts 1 / k² of them
 _POINTS = 9  # at least this many to a window
-_MOST_WINDOWS = 700  # of a longer signal, the middle is enough for so few unknowns
+_MOST_WINDOWS = 1200  # of a longer signal, the middle is enough for so few unknowns
 _RIDGE, _RELATIVE_RIDGE = 1e-3, 1e-5
 _REACH = 3  # coefficients on either side that show the variance around one
 

@@ -36,7 +36,7 @@ _ROLL_OFF, _ROLL_OFF_OCTAVES = 4.0, 2
 _FIRST_WEIGHT, _FIRST_CORNER, _FIRST_POWER = 0.1, 1.2, 4
 _COUPLED, _OVERSAMPLING = 24, 4  # terms in M's dense block, and bins of their spectra to a term
 _BINS = 128  # of those spectra, which reach a third beyond the highest coupled term
-_FLOOR = 0.008  # added to M, it keeps the lowest frequencies from soaking up baseline wander
+_FLOOR = 0.004  # added to M, it keeps the lowest frequencies from soaking up baseline wander
 _FRAME, _HALO, _FRAMES = 6144, 256, 8  # of the overlap-save filter, and its frames in a chunk
 _WINDOWS = 256  # in a chunk
 
