@@ -33,7 +33,7 @@ def draw(name: str, label: str, points: Any, plain: js.Fit, ours: js.Fit) -> Any
 
 
 def compared(y: Values, n_knots: int, **option: Any) -> Any:
-    fits = (js.fit(y, n_knots, x=X, iterations=40, **each) for each in ({}, option))
+    fits = (js.fit_thorough(y, n_knots, x=X, **each) for each in ({}, option))
     label = ", ".join(f"{name}={value!r}".replace("'", '"') for name, value in option.items())
     return draw("without it", label, y, *fits)
 
@@ -46,8 +46,8 @@ def run(seed: int = 1) -> None:
     spoilt[[9, 30, 31, 62]] += [-1.6, 1.3, 1.5, 2.2]
     pictures = {
         "shape": compared(step + 0.08 * noise[0], 9, shape="increasing"),
-        "bounds": compared(1.15 * peak + 0.07 * noise[0], 9, bounds=(0, 1)),
-        "end-slopes": compared(step + 0.08 * noise[1], 6, end_slopes=(0, 0)),
+        "bounds": compared(1.15 * peak + 0.07 * noise[0], 11, bounds=(0, 1)),
+        "end-slopes": compared(np.sin(np.pi * X / 2) ** 2 + 0.12 * noise[0], 3, end_slopes=(0, 0)),
         "fixed-knots": compared(np.abs(X - 0.4) + 0.03 * noise[0], 5, fixed_knots=(0.4, 0.4, 0.4)),
         "loss": compared(spoilt, 9, loss="cauchy"),
     }

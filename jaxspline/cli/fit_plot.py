@@ -29,7 +29,7 @@ def figure_of(fits: Sequence[tuple[Series, Fitted]], x_name: str, title: str) ->
         # The band is drawn about the residuals' zero too, where a narrow one can still be seen.
         half = _BAND * fit.curve_errors
         band: dict[str, Any] = {"color": plots.FITTED, "alpha": 0.2, "linewidth": 0}
-        centres = [(above, spline(fit.grid)), (below, 0)] if np.isfinite(half).any() else []
+        centres: list = [(above, spline(fit.grid)), (below, 0)] if np.isfinite(half).any() else []
         for panel, centre in centres:
             # It can be huge where x has a gap, and must not set the scale.
             panel.set_ylim(panel.get_ylim())

@@ -34,6 +34,7 @@ _LARGER_SIZES = {256: 160, 16_384: 288}
 _CPU_SAMPLES, _MANY_KNOTS = 2**20, 128
 # Bounds on a signal's memory on an accelerator, which `make check-gpu` holds against the compiler.
 _BYTES_PER_SAMPLE, _BYTES_PER_KNOT, _DERIVATIVE_FACTOR = 160, 3000, 3
+_BYTES_PER_PAIR, _GENERAL_FACTOR = 64, 4  # of knots in a dense system; for constraints or a loss
 # A chunk may take this share of a card's memory. A card that is not at hand is taken to have this.
 _MEMORY_SHARE, _ASSUMED_MEMORY = 0.5, 12 * 2**30
 # A table of prefix sums has at least this many rows, so that cheap chunks of the first two of these
@@ -72,9 +73,12 @@ class Footprint(NamedTuple):
     @property
     def bytes(self) -> int:
         # Channels that share knots solve a dense system, as an implicit derivative does.
-        dense = 64 * self.n_knots**2 if self.channels > 1 or self.differentiated else 0
+        pairs = self.n_knots**2
+        dense = _BYTES_PER_PAIR * pairs if self.channels > 1 or self.differentiated else 0
         each = _BYTES_PER_SAMPLE * self.length * self.channels + _BYTES_PER_KNOT * self.n_knots
-        each += (each + 64 * self.n_knots**2 * self.channels) * 3 * self.general
+        if self.general:
+            each, dense = _GENERAL_FACTOR * each, _GENERAL_FACTOR * _BYTES_PER_PAIR * pairs
+            dense *= self.channels
         return (each * (_DERIVATIVE_FACTOR if self.differentiated else 1) + dense) * self.trials
 
     def most(self, platform: str) -> int:

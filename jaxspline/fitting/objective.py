@@ -10,9 +10,10 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxspline.errors import InputError
 from jaxspline.fitting import checks, options
 from jaxspline.fitting.problem import Signals
-from jaxspline.fitting.scaling import normalise, real_rss
+from jaxspline.fitting.scaling import normalise
 from jaxspline.fitting.signals import from_arrays
 from jaxspline.fitting.traced import per_signal
+from jaxspline.fitting.unscaling import real_rss
 from jaxspline.knots import starts
 from jaxspline.splines import givens
 from jaxspline.splines.linear import fitted_values, project

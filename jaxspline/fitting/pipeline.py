@@ -24,8 +24,9 @@ from jaxspline.compiling.tracing import is_traced
 from jaxspline.fitting import robust
 from jaxspline.fitting.problem import Method, Problem, least_samples
 from jaxspline.fitting.result import Fit, Status
-from jaxspline.fitting.scaling import Scaling, normalise, users_fit
+from jaxspline.fitting.scaling import Scaling, normalise
 from jaxspline.fitting.schedule import Schedule
+from jaxspline.fitting.unscaling import users_fit
 from jaxspline.knots import fixed, starts
 from jaxspline.knots.removal import remove_knots
 from jaxspline.knots.ties import untied

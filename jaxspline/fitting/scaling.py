@@ -1,29 +1,24 @@
-"""From users' signals to the kernels' units and layout, and back.
+"""From users' signals to the kernels' units and layout. `unscaling` goes back.
 
 The kernels see y with mean 0 and about unit size, x from 0 with a mean spacing of 1, and weights
 of mean square 1. A fit does not depend on how y and the weights are scaled, so those scales carry
 no gradient. Its steps do depend on the unit of x.
 """
 
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.fitting.problem import Signals
-from jaxspline.fitting.result import Fit, Status
+from jaxspline.fitting.result import Status
 from jaxspline.knots import fixed
-from jaxspline.splines import constraints, givens, ordering, outliers, projection
+from jaxspline.splines import givens, ordering, outliers
 from jaxspline.splines.arrays import pick, reciprocal, row_numbers, sort_rows
-from jaxspline.splines.linear import polynomials_of, squared_residuals, values_of
+from jaxspline.splines.constraints import Constraints, Pair, within
 from jaxspline.splines.samples import Samples, first_samples
-from jaxspline.splines.spline import Spline
-from jaxspline.varpro import swings
-from jaxspline.varpro.refinement import Candidate
 
 
 class Troubles(NamedTuple):
@@ -73,7 +68,7 @@ class Scaling(NamedTuple):
     scatter: Float[Array, "channels batch"]
     true_weights: Float[Array, "samples batch"] | None
     observations: ordering.Observations | None = None
-    bounds: constraints.Pair = (None, None)
+    bounds: Pair = (None, None)
     fixed_knots: Float[Array, "fixed batch"] | None = None
 
     @property
@@ -168,19 +163,11 @@ def normalise(
         spacing = (x[-1] - x[0]) / (lengths - 1).astype(dtype)
 
     # A constraint that a constant would miss counts towards the size, so such a signal is not flat.
-    demanded = jax.tree.map(jnp.transpose, signals.constraints or constraints.Constraints())
-    slopes = jax.tree.map(
-        lambda s: s if spacing is None else s * spacing[None], demanded.end_slopes
-    )
+    demanded = _in_spacings(signals.constraints, spacing)
     size = jnp.max(jnp.abs(lax.stop_gradient(rises)), axis=(0, 1))
-    outside = constraints.within(demanded.bounds, first[None])[0] - first
-    for demand in lax.stop_gradient(
-        jax.tree.leaves((ends, slopes, signals.constraints and outside))
-    ):
+    for demand in lax.stop_gradient(jax.tree.leaves((ends, _beyond(demanded, first)))):
         size = jnp.maximum(size, jnp.max(jnp.abs(demand), axis=0))
         finite &= jnp.isfinite(demand).all(axis=0)
-    for bound in jax.tree.leaves(demanded.bounds):
-        finite &= ~jnp.isnan(bound).any(axis=0)
     flat = size < jnp.finfo(dtype).tiny
     finite &= jnp.isfinite(mean).all(axis=0) & jnp.isfinite(size)
 
@@ -201,103 +188,42 @@ def normalise(
         values = jnp.where(known[:, None], given.y - first[None] - mean[None], 0) / size[None, None]
         scaled = jnp.where(known, given.weights * reciprocal(weight)[None], 0)
         scaling = scaling._replace(observations=given._replace(y=values, weights=scaled))
-    if signals.constraints is not None:
-        samples = samples._replace(
-            constraints=_scaled(demanded._replace(end_slopes=slopes), scaling)
-        )
+    return _with_restrictions(samples, scaling, demanded, signals.fixed_knots)
+
+
+def _in_spacings(given: Constraints | None, spacing: Array | None) -> Constraints | None:
+    """The constraints with the batch axis last, and with slopes by the kernels' x."""
+    if given is None:
+        return None
+    turned: Constraints = jax.tree.map(jnp.transpose, given)
+    step = 1 if spacing is None else spacing[None]
+    return turned._replace(end_slopes=jax.tree.map(lambda slope: slope * step, turned.end_slopes))
+
+
+def _beyond(demanded: Constraints | None, level: Float[Array, "channels batch"]) -> tuple:
+    """By how much a constant at this level would miss each constraint; NaN for a bound of NaN."""
+    if demanded is None:
+        return ()
+    outside = within(demanded.bounds, level[None])[0] - level
+    unknown = jax.tree.map(lambda b: jnp.where(jnp.isnan(b), b, 0), demanded.bounds)
+    return demanded.end_slopes, outside, unknown
+
+
+def _with_restrictions(
+    samples: Samples, scaling: Scaling, demanded: Constraints | None, fixed_knots: Array | None
+) -> tuple[Samples, Scaling]:
+    """A signal that cannot be fitted gets constraints that zeros meet."""
+    sound = scaling.troubles.ok[None]
+
+    def scaled(pair: Pair, offset: Array | float) -> Pair:
+        return jax.tree.map(lambda a: jnp.where(sound, a - offset, 0) / scaling.size[None], pair)
+
+    if demanded is not None:
+        bounds, slopes = scaled(demanded.bounds, scaling.offset), scaled(demanded.end_slopes, 0)
+        samples = samples._replace(constraints=Constraints(demanded.shape, bounds, slopes))
         scaling = scaling._replace(bounds=demanded.bounds)
-    if signals.fixed_knots is not None:
-        own = sort_rows(jnp.where(sound, signals.fixed_knots.T, 0))
+    if fixed_knots is not None:
+        own = sort_rows(jnp.where(sound, fixed_knots.T, 0))
         held = jnp.clip(scaling.scaled_x(own), 0, samples.end[None])
         samples, scaling = samples._replace(fixed_knots=held), scaling._replace(fixed_knots=own)
     return samples, scaling
-
-
-def _scaled(demanded: constraints.Constraints, scaling: Scaling) -> constraints.Constraints:
-    """In the kernels' y. A signal that cannot be fitted gets constraints that zeros meet."""
-    sound, size = scaling.troubles.ok[None], scaling.size[None]
-    bounds = jax.tree.map(lambda b: jnp.where(sound, b - scaling.offset, 0) / size, demanded.bounds)
-    slopes = jax.tree.map(lambda s: jnp.where(sound, s, 0) / size, demanded.end_slopes)
-    return demanded._replace(bounds=bounds, end_slopes=slopes)
-
-
-def users_fit(samples: Samples, scaling: Scaling, found: Candidate, check_swings: bool) -> Fit:
-    """The fit in users' units, with the axes (batch, channels) first."""
-    knots, coefficients = found.knots, found.coefficients
-    if scaling.true_weights is not None:
-        coefficients = givens.corrected(samples, scaling.true_weights, knots, coefficients)
-    size, offset = scaling.size[None, None], scaling.offset[None]
-    if samples.constraints is not None:
-        exact = constraints.enforced(samples.constraints, *lax.stop_gradient((knots, coefficients)))
-        coefficients = _with_value(coefficients, exact)
-    feasible, values = _feasible(samples, knots, coefficients), coefficients * size + offset
-    if samples.constraints is not None:
-        values = _with_value(values, constraints.within(scaling.bounds, values))
-    spline = Spline(scaling.users_knots(samples, knots), values)
-    if knots.dtype == np.float32:
-        # The error must be that of the numbers returned, and an offset costs them digits.
-        coefficients += lax.stop_gradient((spline.coefficients - offset) / size - coefficients)
-        if len(coefficients) >= len(knots):  # degree 1 or more
-            rounded = jnp.where(knots < knots[-1:], scaling.scaled_x(spline.knots), knots)
-            knots += lax.stop_gradient(jnp.minimum(rounded, knots[-1:]) - knots)
-    polynomials = polynomials_of(knots, coefficients)
-    fitted = values_of(samples, knots, polynomials)
-    rss = real_rss(samples, scaling, fitted)
-    overflows = ~jnp.isfinite(spline.coefficients).all(axis=(0, 1))
-    troubles = scaling.troubles._replace(not_finite=scaling.troubles.not_finite | overflows)
-    status = troubles.status(found.converged)
-    if check_swings:
-        swinging = swings.beyond(swings.limits_of(samples, fitted), knots, polynomials)
-        status = jnp.where(troubles.none & swinging.any(axis=0), int(Status.SWINGS), status)
-    ok = troubles.ok
-    if feasible is not None:
-        status = jnp.where(troubles.ok & ~feasible, int(Status.INFEASIBLE), status)
-        ok &= feasible
-
-    def per_channel(values: Array) -> Array:
-        return jnp.broadcast_to(values[:, None], rss.T.shape)
-
-    def unless_failed(values: Array) -> Array:
-        return jnp.where(jnp.broadcast_to(ok, values.shape), values, jnp.nan).T
-
-    knots = jnp.broadcast_to(spline.knots[:, None], (len(knots), *rss.shape))
-    return Fit(
-        Spline(unless_failed(knots), unless_failed(spline.coefficients)),
-        unless_failed(rss),
-        per_channel(found.iterations),
-        per_channel(status),
-    )
-
-
-def _with_value(values: Array, value: Array) -> Array:
-    """Exactly this value, with the derivative of the `values` that it corrects."""
-    return lax.stop_gradient(value) + (values - lax.stop_gradient(values))
-
-
-def _feasible(samples: Samples, knots: Array, coefficients: Array) -> Bool[Array, " batch"] | None:
-    """Whether the spline meets its constraints to half the digits; None if it has none."""
-    samples, knots, coefficients = lax.stop_gradient((samples, knots, coefficients))
-    degree, verdicts = len(coefficients) - len(knots) + 1, []
-
-    def violation(channel: Any, index: Array) -> Array:
-        rows = constraints.rows_of(projection.constraints_of(channel), knots, degree)
-        return constraints.violation(rows, coefficients[:, index, None])
-
-    if samples.constraints is not None:
-        worst = jnp.max(projection.over_channels(violation, samples), axis=0)
-        verdicts.append(worst <= float(jnp.finfo(knots.dtype).eps) ** 0.5)
-    if (held := samples.fixed_knots) is not None:
-        verdicts.append((held[0] > 0) & (held[-1] < samples.end))
-    return reduce(jnp.logical_and, verdicts) if verdicts else None
-
-
-def real_rss(samples: Samples, scaling: Scaling, fitted: Array) -> Array:
-    """Each channel's squared residual in the users' units, with their own weights and samples."""
-    if scaling.observations is not None:
-        return jnp.sum((scaling.observations.residuals(fitted) * scaling.unit[None, None]) ** 2, 0)
-    rss = squared_residuals(samples, fitted)
-    if scaling.true_weights is not None:
-        # A pin's residual is mere rounding, which its weight would magnify in a derivative.
-        true = jnp.sum((scaling.true_weights[:, None] * (samples.y - fitted)) ** 2, axis=0)
-        rss = _with_value(rss, true)
-    return (rss + scaling.scatter) * scaling.unit[None] * scaling.unit[None]

@@ -207,7 +207,7 @@ def _complement(vectors: Float[Array, "half size batch"]) -> Float[Array, "half 
         if k < len(vectors):
             vector = jnp.sum(rest * vectors[k][None], axis=1)
         else:
-            lengths = preference * jnp.sum(rest * rest, axis=1)
+            lengths = jnp.sum(rest * rest, axis=1) * preference
             vector = pick(rest, first_true(lengths >= jnp.max(lengths, axis=0)[None]))
         found.append(vector * lax.rsqrt(jnp.sum(vector**2, axis=0))[None])
         rest -= found[-1][:, None] * found[-1][None]

@@ -2,8 +2,10 @@
 
 In a window around each sample, the line has the median of some chords' slopes, and passes through
 the median of what that slope leaves. A sample is an outlier if it is further from this line than a
-few times the window's median absolute deviation. It is then replaced by the line's value. Outliers that
-crowd a window hide each other, so the lines are drawn again through the samples as last cleaned.
+few times the window's median absolute deviation. It is then replaced by the line's value.
+
+Outliers that crowd a window hide each other, so the lines are drawn again through the samples as
+they were last cleaned.
 """
 
 import jax.numpy as jnp
@@ -14,7 +16,7 @@ from jaxspline.splines.arrays import pick, reciprocal, row_numbers, sort_rows
 
 # A window outvotes five outliers. A chord spans this many samples, so noise tilts it little.
 _WINDOW, _CHORD = 11, 2
-# With a fifth of the samples outliers, one pass leaves some in nine signals of ten, and four in few.
+# Where a fifth of the samples are outliers, one pass leaves some in most signals, and four in few.
 _PASSES = 4
 # Hampel's usual threshold, in standard deviations.
 _THRESHOLD = 3

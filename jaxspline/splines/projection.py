@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxspline.compiling.tracing import sparse_jvp
-from jaxspline.splines import active_set, banded, linear
+from jaxspline.splines import active_set, banded, kkt, linear
 from jaxspline.splines.arrays import choose, get_rows
 from jaxspline.splines.constraints import Constraints, rows_of
 from jaxspline.splines.linear import Projection, fitted_values
@@ -147,7 +147,7 @@ def _solved(
     degree: int,
     sums: Moments,
     start: Float[Array, "basis 1 batch"],
-    sides: active_set.Sides | None,
+    sides: kkt.Sides | None,
 ) -> tuple[ChannelFit, Float[Array, "basis 1 batch"]]:
     """The fit to these moments, and Φᵀy."""
     basis, gram, products = linear.normal_equations(sums, knots, degree)

@@ -21,11 +21,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxspline.splines import active_set, linear
-from jaxspline.splines.active_set import ByRow
+from jaxspline.splines import kkt, linear
 from jaxspline.splines.arrays import fixed_rows, materialise, pad_rows, total
 from jaxspline.splines.basis import basis_windows, pieces
 from jaxspline.splines.constraints import Constraints, rows_of
+from jaxspline.splines.kkt import ByRow
 from jaxspline.splines.moments import Source
 from jaxspline.splines.projection import (
     ChannelFit,
@@ -95,8 +95,8 @@ def _rows_move(constraints: Constraints) -> bool:
 def _of_rows(constraints: Constraints, fit: ChannelFit, knots: Knots) -> tuple[Array, ByRow]:
     """Aᵀμ and g at these knots, which are the gradients of μᵀg by c and by μ."""
     rows, minimum = rows_of(constraints, knots, len(fit.basis) - 1), fit.minimum
-    pushed = active_set.forces(rows, minimum.multipliers)
-    return jnp.asarray(pushed), active_set.residuals(rows, minimum.system.sides, fit.coefficients)
+    pushed = kkt.forces(rows, minimum.multipliers)
+    return jnp.asarray(pushed), kkt.residuals(rows, minimum.system.sides, fit.coefficients)
 
 
 def _row_gradient(constraints: Constraints, fit: ChannelFit, knots: Knots) -> Array:
@@ -134,7 +134,7 @@ def _hessian(
         force, misses = force - second_order * pushed, tuple(-m.swapaxes(0, 1) for m in moved)
 
     rows, system = rows_of(constraints, knots, degree), fit.minimum.system
-    responses, multipliers = active_set.solve(fit.gram, rows, system, force.swapaxes(0, 1), misses)
+    responses, multipliers = kkt.solve(fit.gram, rows, system, force.swapaxes(0, 1), misses)
     matrix += normal.band_product(cross, crossed[0], responses)
     if _rows_move(constraints):
         columns = jax.tree.map(lambda a: a[:, :, None], (second_order * responses, multipliers))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxspline.splines import active_set, banded
+from jaxspline.splines import banded, kkt
 from jaxspline.splines.arrays import pad_rows, row_numbers
 from jaxspline.splines.constraints import rows_of
 from jaxspline.splines.projection import AnyProjection, GeneralProjection, constraints_of
@@ -89,7 +89,7 @@ def _coefficient_root(samples: Samples, fit: AnyProjection) -> Float[Array, "bas
     )
     misses = tuple(jnp.repeat(jnp.zeros_like(each), basis, 1) for each in minimum.multipliers)
     rows = rows_of(first, fit.knots, fit.degree)
-    return active_set.solve(gram, rows, minimum.system, banded.multiply(gram, root), misses)[0]
+    return kkt.solve(gram, rows, minimum.system, banded.multiply(gram, root), misses)[0]
 
 
 def _knot_root(

@@ -51,13 +51,18 @@ class Group(NamedTuple):
         return len(self.indices) * (self.edges[-1] - self.edges[0])
 
     @property
+    def resting(self) -> bool:
+        """Whether it is a resting ECG."""
+        short = len(self.channels[0].samples) < _RESTING_SECONDS * self.channels[0].fs
+        return short and len(self.indices) > _FEW_LEADS
+
+    @property
     def brisk(self) -> bool:
         """Whether it is a resting ECG under the default target, which is coded with less effort.
 
         Its few beats repay no refinement, and each lead's search costs more than its samples do.
         """
-        short = len(self.channels[0].samples) < _RESTING_SECONDS * self.channels[0].fs
-        return self.safe and short and len(self.indices) > _FEW_LEADS
+        return self.safe and self.resting
 
     @property
     def extent(self) -> tuple[int, int]:

@@ -81,7 +81,7 @@ Batch = dict[int, Decomposition]
 def learn(groups: Mapping[int, Prepared]) -> dict[int, Learnt]:
     batch = {key: _unexplained(group) for key, group in groups.items()}
     # On a resting ECG, a faint hum costs more to describe than to leave in the residual.
-    may_hum = [key for key, each in batch.items() if each.is_loud or not groups[key].group.brisk]
+    may_hum = [key for key, each in batch.items() if each.is_loud or not groups[key].group.resting]
     batch = _without_loud_hum(batch)
 
     # Hum stands out once the mean beats are gone, and the beats' variations once the hum is.
