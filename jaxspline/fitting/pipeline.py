@@ -210,7 +210,7 @@ def search(
     schedule, n_knots, rounds, tolerance, penalty, criterion, *_ = controls
     rows, degree, steps = method.rows, method.degree, schedule.descent
     if criterion is not None:
-        foreseen = controls.corridor is None and method.goal is None
+        foreseen = controls.corridor is None and source.constraints is None
         over_counts = knot_count.descend if foreseen else knot_count.bracket
         refined = partial(_at_one_count, source, controls, degree)
         found = over_counts(source, knots, criterion, rows, degree, refined)

@@ -118,9 +118,7 @@ class Method(NamedTuple):
     def after_start(self) -> "Method":
         """Without the options that only `pipeline.prepare` reads, so that all share a search."""
         penalty: Any = "none" if self.penalty == "none" else "fixed"
-        # Under constraints, a target has another search than a rule has.
-        goal: Any = "rss" if self.general and self.goal in ("prdn", "rss") else None
-        return self._replace(start="given", norm=2, goal=goal, penalty=penalty)
+        return self._replace(start="given", norm=2, goal=None, penalty=penalty)
 
 
 class Derivative(NamedTuple):

@@ -43,7 +43,7 @@ def minimise(
     gram: Float[Array, "basis band batch"],
     side: Float[Array, "basis 1 batch"],
     rows: Rows,
-    least_mass: Float[Array, "1 batch"] | float,
+    least_mass: Float[Array, "1 batch"],
     start: Float[Array, "basis 1 batch"],
     sides: Sides | None,
 ) -> Minimum:
@@ -83,7 +83,7 @@ def _search(
     gram: Float[Array, "basis band batch"],
     side: Float[Array, "basis 1 batch"],
     rows: Rows,
-    least_mass: Float[Array, "1 batch"] | float,
+    least_mass: Float[Array, "1 batch"],
     start: Float[Array, "basis 1 batch"],
     guess: Sides | None,
 ) -> tuple[Float[Array, "basis 1 batch"], System]:

@@ -37,7 +37,7 @@ from jaxspline.splines.arrays import (
 from jaxspline.splines.basis import coefficients_in_use, spans
 
 Pair = tuple[Float[Array, "channels batch"] | None, ...]
-Columns = Float[Array, "rows columns batch"]
+Columns = Float[Array, "_ columns batch"]
 
 
 @jax.tree_util.register_static

@@ -184,7 +184,7 @@ def _product(matrix: Float[Array, "rows few batch"], columns: Columns) -> Column
 def factorise(
     gram: Float[Array, "basis band batch"],
     rows: Rows,
-    least_mass: Float[Array, "1 batch"] | float,
+    least_mass: Float[Array, "1 batch"],
     sides: Sides,
 ) -> System:
     """K also gets a proximal term of the size of its rounding, which refinement takes out again.

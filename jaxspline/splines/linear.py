@@ -220,17 +220,17 @@ def values_at(
     return lax.platform_dependent((x, interval), cpu=in_halves, default=evaluated)
 
 
-def least_mass(source: Source, sums: Moments) -> Float[Array, "1 batch"] | float:
+def least_mass(source: Source, sums: Moments) -> Float[Array, "1 batch"]:
     """The squared weight of an average sample, or of the lightest interval if that is less."""
     if isinstance(source, PrefixSums) or source.weights is None or sums.grid[0] is None:
-        return 1
+        return jnp.ones_like(sums.origin[:1])
     masses = lax.stop_gradient(sums.grid[0])
     least = jnp.min(jnp.where(masses > 0, masses, 1), axis=0, keepdims=True)
     return jnp.clip(least, float(jnp.finfo(masses.dtype).eps) ** 4, 1)
 
 
 def regularised(
-    gram: Float[Array, "basis order batch"], least: Float[Array, "1 batch"] | float
+    gram: Float[Array, "basis order batch"], least: Float[Array, "1 batch"]
 ) -> Float[Array, "basis order batch"]:
     """Add a penalty on differences of coefficients, a few times the size of G's rounding error.
 

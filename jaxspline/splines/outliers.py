@@ -24,7 +24,7 @@ _THRESHOLD = 3
 NORMAL_MEDIAN = 0.6745
 
 
-def median(values: Float[Array, "rows *rest"], counted: Bool[Array, "rows *rest"]) -> Array:
+def median(values: Float[Array, "rows *rest"], counted: Bool[Array, "rows ..."]) -> Array:
     """Of the counted values in each column; 0 where there is none."""
     counted = jnp.broadcast_to(counted, values.shape).reshape(len(values), -1)
     ordered = sort_rows(jnp.where(counted, values.reshape(counted.shape), jnp.inf))

@@ -38,7 +38,7 @@ class ChannelFit(NamedTuple):
     minimum: active_set.Minimum
 
     @property
-    def coefficients(self) -> Float[Array, "basis 1 batch"]:
+    def coefficients(self) -> Float[Array, "*channels basis 1 batch"]:
         return self.minimum.coefficients
 
 

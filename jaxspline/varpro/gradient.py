@@ -13,7 +13,7 @@ from jaxspline.splines.basis import pieces, spans
 from jaxspline.splines.linear import Projection, residual_moments
 from jaxspline.splines.moments import Moments
 
-Derivatives = Float[Array, "2*degree powers intervals channels batch"]
+Derivatives = Float[Array, "offsets powers intervals channels batch"]
 
 
 def knot_derivatives(

@@ -3,8 +3,8 @@
 One removal pass gives the error at every lower count, but for knots that have not moved to fill
 the gaps. So it only says how far to go down; the knots are refined there, and the pass repeated.
 
-For a bound on the largest error, or a target under constraints, the pass may promise too much. It
-then gives only the first count, from which the search goes up until the target is met, and down.
+Under constraints, or for a bound on the largest error, the pass may promise too much. It then gives
+only the first count, from which the search goes up until any target is met, and slowly down.
 """
 
 from collections.abc import Callable
@@ -151,7 +151,7 @@ def bracket(
     degree: int,
     refined: Refiner,
 ) -> Candidate:
-    """As `descend`, for a target whose error removal cannot foresee."""
+    """As `descend`, for errors that removal cannot foresee."""
     removal = remove_knots(source, surplus, degree, 0)
     most = jnp.minimum(criterion.most, interior_count(surplus))
     State = tuple[Array, Candidate, Array, Array, Bool[Array, " batch"]]
@@ -160,7 +160,7 @@ def bracket(
         knots, best, best_score, misses, active = state
         found = refined(knots, active)
         best, best_score, misses = _kept(criterion, found, best, best_score, misses, active)
-        count, met = interior_count(found.knots), best_score < 0
+        count, met = interior_count(found.knots), criterion.by_bic | (best_score < 0)
         rise, fall = (1 + (count * share).astype(jnp.int32) for share in (_RISE, _FALL))
         more = _subset(removal, jnp.minimum(count + rise, most), max_knots)
         fewer = remove_knots(source, found.knots, degree, count - fall).knots
@@ -168,6 +168,8 @@ def bracket(
         return jnp.where(met[None], fewer, more), best, best_score, misses, active
 
     count = _best_count(removal, interior_count(surplus), criterion, most, max_knots)
+    # BIC has no target to miss, so its search starts higher instead.
+    count = jnp.where(criterion.by_bic, jnp.minimum(count + count // 2 + _PATIENCE, most), count)
     best = unfitted(knots := _subset(removal, count, max_knots), degree)
     state = knots, best, best.rss, best.iterations, ~best.converged
     return lax.while_loop(lambda state: jnp.any(state[-1]), step, state)[1]

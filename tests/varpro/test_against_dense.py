@@ -61,7 +61,7 @@ def test_both_jacobians_and_their_steps_agree_with_scipy(degree):
 def test_the_solve_for_shared_knots_agrees_with_numpy(rows):
     rng = np.random.default_rng(0)
     root, side = rng.normal(size=(2, rows, 2 * rows)), rng.normal(size=(2, rows, 1))
-    solved = jax.jit(normal._solve_dense)((root @ root.mT).T, side[..., 0].T)
+    solved = jax.jit(normal.solve_dense)((root @ root.mT).T, side[..., 0].T)
     assert_allclose(solved.T, np.linalg.solve(root @ root.mT, side)[..., 0], atol=1e-13)
 
 

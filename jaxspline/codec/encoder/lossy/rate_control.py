@@ -53,7 +53,7 @@ class Effort(NamedTuple):
 
 
 # Without a bound on each sample, a band with next to nothing in it may hold a lone spike.
-THOROUGH = Effort(0.99, (0.98, 0.98, 0.97, 0.963), 0.0)
+THOROUGH = Effort(0.99, (0.98, 0.98, 0.97), 0.0)
 BRISK = Effort(0.983, (0.963,), 0.12)  # adds 1.5% to the bytes of PTB-XL and LUDB
 
 
