@@ -277,10 +277,8 @@ def with_loss(
     """The samples and the gap penalty of the objective that the fit is to end on."""
     if controls.loss is None:
         return samples, controls.penalty
-    (samples, share), penalty = (
-        robust.posed(samples, controls.loss, found.relative_noise),
-        controls.penalty,
-    )
+    samples, share = robust.posed(samples, controls.loss, found.relative_noise)
+    penalty = controls.penalty
     return samples, penalty and penalty._replace(strength=penalty.strength * share)
 
 

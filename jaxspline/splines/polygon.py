@@ -22,8 +22,7 @@ from jaxspline.splines.arrays import (
     row_numbers,
     running,
 )
-
-Columns = Float[Array, "basis columns batch"]
+from jaxspline.splines.constraints import Columns
 
 
 class Polygon(NamedTuple):

@@ -83,10 +83,8 @@ def _coefficient_root(samples: Samples, fit: AnyProjection) -> Float[Array, "bas
     root = banded.substitute_back(upper, pivots, width)
     if not isinstance(fit, GeneralProjection):
         return root
-    first, minimum = (
-        jax.tree.map(lambda a: a[:1], constraints_of(samples)),
-        fit.first_channel.minimum,
-    )
+    first = jax.tree.map(lambda a: a[:1], constraints_of(samples))
+    minimum = fit.first_channel.minimum
     misses = tuple(jnp.repeat(jnp.zeros_like(each), basis, 1) for each in minimum.multipliers)
     rows = rows_of(first, fit.knots, fit.degree)
     return kkt.solve(gram, rows, minimum.system, banded.multiply(gram, root), misses)[0]
